@@ -1,0 +1,1 @@
+"""The hjbfd command."""

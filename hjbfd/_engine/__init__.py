@@ -1,0 +1,1 @@
+"""Howard's iteration, on nested grids or backward in time."""

@@ -1,0 +1,1 @@
+"""Formulas: text to expression graphs, their calculus and their values."""

@@ -1,0 +1,53 @@
+"""What each operation in a formula means, on NumPy arrays. Truth is 1.0 and falsehood 0.0."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
+        import scipy.special  # slow to import, and most models never need it
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+def _crra(c: Any, g: Any) -> Any:
+    """Return (c^(1-g) - 1)/(1-g), without cancellation near g = 1."""
+    log = np.log(c)
+    return np.where(g == 1, log, np.expm1((1 - g) * log) / np.subtract(1, g))
+
+
+PRIMITIVES: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "ne": lambda a, b: np.not_equal(a, b) * 1.0,
+    "where": np.where,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "erfcx": _special("erfcx"),
+    "normcdf": _special("ndtr"),
+    "crra": _crra,
+    # Not in the formula language: marks a term that is worth computing once per grid.
+    "hoist": lambda x: x,
+}
+COMPARISONS = ("lt", "le", "eq", "ne")

@@ -1,0 +1,1 @@
+"""Policy improvement: the best row of the Markov chain at every node."""

@@ -1,0 +1,1 @@
+"""Expression graphs run over a grid, as machine code where that pays."""

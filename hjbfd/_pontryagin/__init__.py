@@ -1,0 +1,1 @@
+"""Optimal paths of deterministic models by the maximum principle."""

@@ -1,0 +1,1 @@
+"""From arguments to the engine, and from the engine to Datasets and back."""

@@ -1,0 +1,1 @@
+"""The model as the user declares it: its parts, checks, files and display."""

@@ -1,0 +1,138 @@
+"""A model after parsing: every formula an expression, with the definitions written out.
+
+Parameters stay symbols, so models that differ only in their values share one ``Parsed``.
+Payoffs keep the user's sign whatever the ``sense``.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from hjbfd._formulas.expression import ZERO, Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    kind: str  # "constraint", "reflect", "linear", "value", "slope", or "default" if not given
+    formula: Expr | None = None  # for "value" and "slope"
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedState:
+    min: Expr  # min, max and focus use parameters only
+    max: Expr
+    drift: Expr
+    volatility: Expr
+    at_min: Edge
+    at_max: Edge
+    points: int | None
+    spacing: str
+    focus: Expr | None
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedRegime:
+    values: tuple[Expr, ...]  # parameters only
+    rates: tuple[tuple[Expr, ...], ...]  # with a zero diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedControl:
+    min: Expr | None  # None is unbounded; bounds and values may use states and t, not controls
+    max: Expr | None
+    values: tuple[Expr, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedEvent:
+    rate: Expr
+    payoff: Expr
+    jump: dict[str, Expr] | None
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedImpulse:
+    controls: dict[str, ParsedControl]
+    jump: dict[str, Expr]  # jump and payoff may use these controls, but not the model's
+    payoff: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedSingular:
+    direction: dict[str, Expr]
+    payoff: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    states: dict[str, ParsedState | ParsedRegime]
+    controls: dict[str, ParsedControl]
+    reward: Expr
+    discount: Expr
+    horizon: Expr | None
+    terminal: Expr
+    stopping: Expr | None
+    events: dict[str, ParsedEvent]
+    impulses: dict[str, ParsedImpulse]
+    singular: dict[str, ParsedSingular]
+    correlations: tuple[tuple[str, str, Expr], ...]
+    sign: float  # 1 for sense="max", -1 for "min"
+    time_points: int | None
+    #: Later stages keep their symbolic work here, to do it once for all parameter values.
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def continuous(self) -> dict[str, ParsedState]:
+        return {n: s for n, s in self.states.items() if isinstance(s, ParsedState)}
+
+    @property
+    def regimes(self) -> dict[str, ParsedRegime]:
+        return {n: s for n, s in self.states.items() if isinstance(s, ParsedRegime)}
+
+    def edges(self, name: str) -> tuple[Edge, Edge]:
+        """Return a state's lower and upper edge, with the default kind filled in."""
+        state = self.continuous[name]
+        steered = state.volatility is ZERO and not state.drift.symbols.isdisjoint(self.controls)
+        default = Edge("constraint" if steered else "reflect")
+        lower, upper = (default if e.kind == "default" else e for e in (state.at_min, state.at_max))
+        return lower, upper
+
+    def formulas(self) -> Iterator[tuple[str, Expr]]:
+        """Yield every expression with the name of its field, such as ``states.x.drift``."""
+        return _labelled("", self)
+
+    def map(self, function: Callable[[Expr], Expr]) -> Parsed:
+        """Return a copy with the function applied to every expression."""
+        return _mapped(self, function)
+
+
+def _members(part: Any) -> dict[str, Any]:
+    return {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+
+
+def _labelled(label: str, part: Any) -> Iterator[tuple[str, Expr]]:
+    if isinstance(part, Expr):
+        yield label, part
+    elif isinstance(part, Edge):
+        yield from _labelled(f"{label}.{part.kind}", part.formula)
+    elif isinstance(part, tuple):
+        for k, item in enumerate(part):
+            yield from _labelled(f"{label}[{k}]", item)
+    elif isinstance(part, dict) or dataclasses.is_dataclass(part):
+        for name, item in (part if isinstance(part, dict) else _members(part)).items():
+            yield from _labelled(f"{label}.{name}" if label else name, item)
+
+
+def _mapped(part: Any, function: Callable[[Expr], Expr]) -> Any:
+    if isinstance(part, Expr):
+        return function(part)
+    if isinstance(part, tuple):
+        return tuple(_mapped(item, function) for item in part)
+    if isinstance(part, dict):
+        return {name: _mapped(item, function) for name, item in part.items()}
+    if dataclasses.is_dataclass(part) and not isinstance(part, type):
+        return type(part)(**_mapped(_members(part), function))
+    return part
