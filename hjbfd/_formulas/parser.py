@@ -1,0 +1,169 @@
+"""Formula text to an expression, by precedence climbing. The text is never executed."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from hjbfd._errors import ModelError, suggestion
+from hjbfd._formulas.expression import Expr, apply, call, constant, symbol
+from hjbfd._formulas.tokens import Token, excerpt, plain, tokenize
+
+MAX_NESTING = 100
+
+#: How many arguments each built-in function takes; None is two or more.
+FUNCTIONS: dict[str, int | None] = {
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "sin", "cos", "tanh"), 1),
+    **dict.fromkeys(("erf", "erfc", "erfcx", "normcdf"), 1),
+    **{"min": None, "max": None, "where": 3, "crra": 2},
+}
+_ELSEWHERE = {"ln": "log(x)", "pow": "x^y", "power": "x^y", "if": "where(condition, a, b)"}
+
+_SUM, _PRODUCT, _POWER = 1, 2, 3
+_BINARY = {
+    "+": ("add", _SUM),
+    "-": ("sub", _SUM),
+    "*": ("mul", _PRODUCT),
+    "/": ("div", _PRODUCT),
+    "^": ("pow", _POWER),
+}
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": "ne"}
+
+
+def parse(
+    text: str,
+    resolve: Callable[[str], Expr] = symbol,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> Expr:
+    """Return the expression of a formula, in which ``resolve`` gives each name its meaning."""
+    return _Parser(text, resolve, functions or {}).formula()
+
+
+class _Parser:
+    def __init__(
+        self, text: str, resolve: Callable[[str], Expr], functions: Mapping[str, Callable[..., Any]]
+    ) -> None:
+        self.tokens, self.text = tokenize(text), plain(text)
+        self.resolve, self.functions = resolve, functions
+        self.position = self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def formula(self) -> Expr:
+        if self.next.kind == "end":
+            raise ModelError("the formula is empty; write 0 or leave the field out")
+        result = self.comparison()
+        self.expect("")
+        return result
+
+    def comparison(self) -> Expr:
+        """Read ``a`` or ``a < b <= c``, which holds where each link does."""
+        left, result = self.arithmetic(_SUM), None
+        while self.next.text in _COMPARISONS:
+            sign, right = self.take().text, self.arithmetic(_SUM)
+            pair = (right, left) if sign.startswith(">") else (left, right)
+            link = apply(_COMPARISONS[sign], *pair)
+            left, result = right, link if result is None else result * link
+        return result or left
+
+    def arithmetic(self, weakest: int) -> Expr:
+        """Read operands for as long as the operators between them bind at least this tightly."""
+        left = self.operand()
+        while self.next.text in _BINARY and _BINARY[self.next.text][1] >= weakest:
+            op, strength = _BINARY[self.take().text]
+            right = self.nested(_POWER) if strength == _POWER else self.arithmetic(strength + 1)
+            left = self.finite(apply(op, left, right))
+        return left
+
+    def nested(self, weakest: int | None = None) -> Expr:
+        """Read one level further in. Only this recurses without bound, so only this counts."""
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self.fail(f"more than {MAX_NESTING} levels of nesting", "move parts to definitions")
+        result = self.comparison() if weakest is None else self.arithmetic(weakest)
+        self.depth -= 1
+        return result
+
+    def operand(self) -> Expr:
+        if self.next.kind not in ("number", "name") and self.next.text not in ("+", "-", "("):
+            where = f"before {self.next.text!r}" if self.next.text else "at the end"
+            self.fail(f"a number or a name is missing {where}")
+        token = self.take()
+        if token.kind == "number":
+            return self.finite(constant(float(token.text)))
+        if token.kind == "name" and self.next.text != "(":
+            return self.resolve(token.text)
+        if token.kind == "name":
+            self.check_function(token.text)
+            args = []
+            while self.next.text == "," or not args:
+                self.take()
+                args.append(self.nested())
+            self.expect(")")
+            return self.application(token.text, args)
+        if token.text == "(":
+            inner = self.nested()
+            self.expect(")")
+            return inner
+        return -self.nested(_POWER) if token.text == "-" else self.nested(_POWER)
+
+    def check_function(self, name: str) -> None:
+        if name in self.functions or name in FUNCTIONS:
+            return
+        if name.casefold() in _ELSEWHERE:
+            self.fail(f"unknown function {name!r}", f"write {_ELSEWHERE[name.casefold()]}")
+        if self.is_quantity(name):
+            self.fail(f"{name!r} is not a function", f"for a product write {name}*(...)")
+        self.fail(f"unknown function {name!r}", suggestion(name, [*self.functions, *FUNCTIONS])[2:])
+
+    def is_quantity(self, name: str) -> bool:
+        try:
+            self.resolve(name)
+        except ModelError:
+            return False
+        return True
+
+    def application(self, name: str, args: list[Expr]) -> Expr:
+        if name in self.functions:
+            return call(self.functions[name], *args)
+        count = FUNCTIONS[name]
+        if count is None and len(args) > 1:
+            return functools.reduce(lambda a, b: apply(name, a, b), args)
+        if count != len(args):
+            takes = "1 argument" if count == 1 else f"{count or '2 or more'} arguments"
+            self.fail(f"{name} takes {takes}, not {len(args)},")
+        return self.finite(apply(name, *args))
+
+    def finite(self, result: Expr) -> Expr:
+        if result.op == "const" and math.isnan(result.data):
+            self.fail("a constant is undefined (NaN)")
+        if result.op == "const" and math.isinf(result.data):
+            self.fail("a constant is infinite or beyond 1.8e308")
+        return result
+
+    def expect(self, closing: str) -> None:
+        if self.next.text == closing:
+            self.take()
+            return
+        before, found = self.tokens[self.position - 1], self.next
+        if found.text in (")", ""):
+            self.fail("a ')' is missing" if closing else "a ')' has no '('")
+        if found.text == "," and before.kind == "number":
+            self.fail("a decimal comma or a thousands separator", "write numbers as 1234.5")
+        if found.text == ",":
+            self.fail("a comma outside a function's arguments")
+        if found.text in ("if", "and", "or"):
+            advice = "write where(c, a, b) for 'a if c else b', a*b for 'and', max(a, b) for 'or'"
+            self.fail(f"cannot read {found.text!r}", advice)
+        advice = f"for a product write {before.text}*{found.text}"
+        self.fail(f"an operator is missing between {before.text!r} and {found.text!r}", advice)
+
+    def fail(self, problem: str, advice: str = "") -> NoReturn:
+        start = self.tokens[min(self.position, len(self.tokens) - 1)].start
+        raise ModelError(f"{problem} in {excerpt(self.text, start)}" + (advice and f"; {advice}"))

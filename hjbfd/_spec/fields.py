@@ -1,0 +1,240 @@
+"""Readers that bring what a user wrote in a field to one immutable form, or refuse it.
+
+Each takes the field's label, such as ``states.x.drift``, and the value, and accepts its own result.
+"""
+
+import contextlib
+import math
+import numbers
+import re
+import reprlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, NoReturn
+
+import numpy as np
+
+from hjbfd._errors import ModelError, suggestion
+from hjbfd._formulas.expression import Expr
+from hjbfd._formulas.parser import parse
+from hjbfd._formulas.tokens import NUMBER, is_name, plain
+
+Formula = float | str
+Reader = Callable[[str, Any], Any]
+
+_LITERAL = re.compile(rf"[+-]?{NUMBER}")
+_INFINITY = re.compile(r"([+-]?)(?:inf|infinity|∞)", re.IGNORECASE)
+_EDGES = ("constraint", "reflect", "linear")
+_EDGE_FORMULAS = ("value", "slope")
+
+
+class FrozenDict(dict[str, Any]):
+    """A dictionary that cannot change."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a model cannot be changed; use model.with_parameters or model.replace")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+@contextlib.contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Put a label before the message of any ``ModelError`` in the block."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{label}: {error}") from error.__cause__
+
+
+def refuse(label: str, expected: str, value: Any) -> NoReturn:
+    raise ModelError(f"{label}: expected {expected}, not {reprlib.repr(value)}")
+
+
+def formula(label: str, value: Any) -> Formula:
+    """Read a finite number or the text of a formula. A number in quotes is a number."""
+    if isinstance(value, str):
+        text = plain(value).strip()
+        if not _LITERAL.fullmatch(text):
+            return str(value).strip()
+        value = float(text)
+    elif callable(value):
+        raise ModelError(
+            f"{label}: expected a number or a formula as text; to use a Python function, "
+            "pass functions={'f': function} and write 'f(x)'"
+        )
+    return _finite(label, value, "a number or a formula")
+
+
+def _finite(label: str, value: Any, expected: str) -> float:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+        refuse(label, expected, value)
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise ModelError(f"{label}: expected a finite number, not {result}")
+    return value if type(value) is int and abs(value) < 2**53 else result
+
+
+def number(label: str, value: Any) -> float:
+    """Read a number, which as text may be arithmetic such as ``1/3``."""
+
+    def no_names(name: str) -> Expr:
+        raise ModelError(
+            f"expected a number, not {reprlib.repr(value)}; "
+            "a formula of other names belongs in definitions"
+        )
+
+    if not isinstance(value, str):
+        return float(_finite(label, value, "a number"))
+    with labelled(label):
+        return float(parse(value, no_names).data)
+
+
+def bound(infinity: float) -> Reader:
+    """Return a reader of a formula for which this infinity, like None, means no bound."""
+
+    def read(label: str, value: Any) -> Formula | None:
+        if isinstance(value, str) and (match := _INFINITY.fullmatch(plain(value).strip())):
+            value = float(f"{match[1]}inf")
+        if value is None or isinstance(value, float | np.floating) and value == infinity:
+            return None
+        return formula(label, value)
+
+    return read
+
+
+def count(least: int) -> Reader:
+    """Return a reader of a whole number."""
+
+    def read(label: str, value: Any) -> int:
+        result = formula(label, value)
+        if isinstance(result, str) or result != int(result) or not least <= result < 2**53:
+            refuse(label, f"a whole number, {least} or more", value)
+        return int(result)
+
+    return read
+
+
+def choice(*options: str) -> Reader:
+    """Return a reader of one of the library's own words, in any case."""
+
+    def read(label: str, value: Any) -> str:
+        if not isinstance(value, str):
+            refuse(label, " or ".join(map(repr, options)), value)
+        if _folded(value) not in options:
+            raise ModelError(f"{label}: unknown {reprlib.repr(value)}{suggestion(value, options)}")
+        return _folded(value)
+
+    return read
+
+
+def optional(reader: Reader) -> Reader:
+    return lambda label, value: None if value is None else reader(label, value)
+
+
+def sequence(reader: Reader) -> Reader:
+    """Return a reader of a list or array."""
+
+    def read(label: str, value: Any) -> tuple[Any, ...]:
+        items = np.asarray(value).tolist() if hasattr(value, "__array__") else value
+        if isinstance(items, str | bytes) or not isinstance(items, Sequence):
+            refuse(label, "a list", value)
+        return tuple(reader(f"{label}[{k}]", item) for k, item in enumerate(items))
+
+    return read
+
+
+def name(label: str, value: Any) -> str:
+    """Read one of the user's own names."""
+    if not isinstance(value, str) or not is_name(value.strip()):
+        refuse(label, "a name (letters, digits and _, not starting with a digit)", value)
+    return str(value).strip()
+
+
+def title(label: str, value: Any) -> str:
+    """Read a name that no formula uses, and that may therefore be any short text."""
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        refuse(label, "a name", value)
+    return str(value).strip()
+
+
+def table(reader: Reader, keys: Reader = name) -> Reader:
+    """Return a reader of a mapping from the user's names. None is an empty one."""
+
+    def read(label: str, value: Any) -> FrozenDict:
+        if value is not None and not isinstance(value, Mapping):
+            refuse(label, "a table of names, {name: ...}", value)
+        result = {}
+        for given, item in (value or {}).items():
+            key = keys(label, given)
+            if key in result:
+                raise ModelError(f"{label}: {key!r} is given twice")
+            result[key] = reader(f"{label}.{key}", item)
+        return FrozenDict(result)
+
+    return read
+
+
+def _folded(key: Any) -> str:
+    return re.sub(r"[-\s]+", "_", str(key).strip().casefold())
+
+
+def known_fields(
+    label: str, given: Mapping[Any, Any], known: Collection[str], outer: Collection[str] = ()
+) -> dict[str, Any]:
+    """Return a mapping under the proper spelling of its keys, so ``Drift`` is ``drift``.
+
+    ``outer`` lists the model's own fields, which TOML files put in a table by accident.
+    """
+    result = {}
+    for key, value in given.items():
+        field, shown = _folded(key), reprlib.repr(key)
+        if field not in known and field in outer:
+            raise ModelError(
+                f"{label}: {shown} is a field of the model itself; "
+                "in a file it must come before the first [table]"
+            )
+        if field not in known:
+            raise ModelError(f"{label}: unknown field {shown}{suggestion(key, known)}")
+        if field in result:
+            raise ModelError(f"{label}: the field {field!r} is given twice")
+        result[field] = value
+    return result
+
+
+def edge(label: str, value: Any) -> str | FrozenDict:
+    """Read the kind of an edge."""
+    expected = "'constraint', 'reflect', 'linear', {value = formula} or {slope = formula}"
+    if isinstance(value, str) and _folded(value) in _EDGES:
+        return _folded(value)
+    if isinstance(value, str):
+        near = suggestion(value, _EDGES)
+        advice = near if near.endswith("?") else f"; the kinds are {expected}"
+        raise ModelError(f"{label}: unknown kind of edge {reprlib.repr(value)}{advice}")
+    if not isinstance(value, Mapping) or len(value) != 1:
+        refuse(label, expected, value)
+    ((kind, payoff),) = known_fields(label, value, _EDGE_FORMULAS).items()
+    return FrozenDict({kind: formula(f"{label}.{kind}", payoff)})
+
+
+def correlation(label: str, value: Any) -> tuple[str, str, Formula]:
+    if isinstance(value, str) or not isinstance(value, Sequence) or len(value) != 3:
+        refuse(label, "[state, state, formula]", value)
+    return name(label, value[0]), name(label, value[1]), formula(label, value[2])
+
+
+def function(label: str, value: Any) -> Callable[..., Any]:
+    if not callable(value):
+        refuse(label, "a Python function", value)
+    return value
