@@ -38,5 +38,5 @@ class UserFunction:
         if result.shape != shape and not result.size == np.prod(shape) == 1:
             raise ModelError(
                 f"functions.{self.name} returned shape {result.shape} for arguments of shape "
-                f"{shape}; it must return one number for each element"
+                f"{shape}; it must return one number for each element (for a constant, c + 0*x)"
             )

@@ -1,6 +1,7 @@
 """Formula text to an expression, by precedence climbing. The text is never executed."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -9,13 +10,15 @@ from hjbfd._errors import ModelError, suggestion
 from hjbfd._formulas.expression import Expr, apply, call, constant, symbol
 from hjbfd._formulas.tokens import Token, excerpt, plain, tokenize
 
-MAX_NESTING = 100
+MAX_NESTING = 100  # at up to six frames a level, within Python's stack
 
 #: How many arguments each built-in function takes; None is two or more.
 FUNCTIONS: dict[str, int | None] = {
     **dict.fromkeys(("exp", "log", "sqrt", "abs", "sin", "cos", "tanh"), 1),
     **dict.fromkeys(("erf", "erfc", "erfcx", "normcdf"), 1),
-    **{"min": None, "max": None, "where": 3, "crra": 2},
+    **dict.fromkeys(("min", "max"), None),
+    "where": 3,
+    "crra": 2,
 }
 _ELSEWHERE = {"ln": "log(x)", "pow": "x^y", "power": "x^y", "if": "where(condition, a, b)"}
 
@@ -101,17 +104,31 @@ class _Parser:
             return self.resolve(token.text)
         if token.kind == "name":
             self.check_function(token.text)
-            args = []
-            while self.next.text == "," or not args:
-                self.take()
-                args.append(self.nested())
-            self.expect(")")
-            return self.application(token.text, args)
+            return self.application(token.text, self.arguments(token.text))
         if token.text == "(":
             inner = self.nested()
             self.expect(")")
             return inner
         return -self.nested(_POWER) if token.text == "-" else self.nested(_POWER)
+
+    def arguments(self, name: str) -> list[Expr]:
+        args = []
+        signs: list[int] = []
+        while not signs or self.next.text == ",":
+            signs.append(self.take().start)
+            args.append(self.nested())
+        self.expect(")")
+        if name in ("min", "max") and len(args) > 2:
+            self.check_commas(args, [self.text[k - 1 : k + 2] for k in signs[1:]])
+        return args
+
+    def check_commas(self, args: list[Expr], commas: list[str]) -> None:
+        """Refuse ``max(x, 0,5)``. Elsewhere the count of arguments gives a decimal comma away."""
+        spaced = any(comma[-1].isspace() for comma in commas)
+        for comma, (a, b) in zip(commas, itertools.pairwise(args), strict=True):
+            if comma[::2].isdecimal() and (spaced or a.op == b.op == "const"):
+                advice = "write decimals as 0.5, or put a space after every comma"
+                self.fail(f"{comma!r} may be a decimal comma", advice)
 
     def check_function(self, name: str) -> None:
         if name in self.functions or name in FUNCTIONS:

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from hjbfd._errors import ModelError, suggestion
 from hjbfd._spec import fields, writing
 from hjbfd._spec.checks import NumericChecks
+from hjbfd._spec.equation import hjb_latex
 from hjbfd._spec.fields import Formula, FrozenDict, Reader, formula, optional, table
 from hjbfd._spec.names import member
 from hjbfd._spec.parsed import Parsed
@@ -112,6 +113,7 @@ class Model:
 
     def __init__(
         self,
+        /,
         states: Mapping[str, State | Regime | Mapping[str, Any]] | None = None,
         controls: Mapping[str, Control | Mapping[str, Any]] | None = None,
         *,
@@ -234,6 +236,9 @@ class Model:
 
     def __repr__(self) -> str:
         return writing.python_text(self._given())
+
+    def _repr_latex_(self) -> str:
+        return f"$${hjb_latex(self)}$$"
 
 
 @functools.lru_cache(maxsize=16)

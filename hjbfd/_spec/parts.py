@@ -25,7 +25,7 @@ class Part:
 
     _readers: ClassVar[dict[str, Reader]]
 
-    def __new__(cls, *args: Any, **given: Any) -> Self:
+    def __new__(cls, /, *args: Any, **given: Any) -> Self:
         names = list(cls._readers)
         if len(args) > len(names):
             raise ModelError(f"{cls.__name__} has only the fields {', '.join(names)}")

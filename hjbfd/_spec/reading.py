@@ -11,10 +11,11 @@ from hjbfd._formulas.tokens import INVISIBLE, MINUS_SIGNS
 MAX_SIZE = 1_000_000
 MAX_DEPTH = 20
 
-# Strings and comments. An unclosed one runs to its end, which keeps the scan linear.
+# Strings (long, short, then curly-quoted) and comments. Unclosed, they match too: a linear scan.
 _PIECE = re.compile(
     r'("""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)'
     r"|'''.*?(?:'{3,5}|\Z)"
+    r"""|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*'"""
     r'|["“”„](?:\\[^\n]|[^"“”\\\n])*["“”]?'
     r"|['‘’][^'‘’\n]*['‘’]?"
     r"|#[^\n]*)",
@@ -24,7 +25,7 @@ _QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _SIGNS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE, ""))
 _WORD = re.compile(r"[\w\u0300-\u036f]+")
 _NO_UNITS = re.compile(r"([=\[,] *[+-]?)\.(?=[0-9])")
-_NO_DECIMALS = re.compile(r"(?<=[0-9])\.(?=(?:[eE][+-]?[0-9]+)? *(?:[,\]}\n]|\Z))")
+_NO_DECIMALS = re.compile(r"([=\[,] *[+-]?[0-9]+)\.(?![0-9])")
 _COMMA_LIST = re.compile(r"\[ *-?[0-9]+,[0-9]+(?:, +-?[0-9]+,[0-9]+)+ *\]")
 _ASSIGNMENT = re.compile(r"\s*([^=\[]+?)\s*=\s*(.*)")
 
@@ -54,14 +55,18 @@ def _line_ends(match: re.Match[str]) -> str:
 def _tidy(text: str) -> str:
     pieces = _PIECE.split(text)
     pieces[::2] = map(_tidy_bare, pieces[::2])
-    pieces[1::2] = (piece.translate(_QUOTES) for piece in pieces[1::2])
+    pieces[1::2] = map(_straight_quotes, pieces[1::2])
     return "".join(pieces)
+
+
+def _straight_quotes(string: str) -> str:
+    return string[0].translate(_QUOTES) + string[1:-1] + string[1:][-1:].translate(_QUOTES)
 
 
 def _tidy_bare(text: str) -> str:
     """Mend what lies outside strings: odd spaces and signs, ``.5``, ``5.`` and Greek keys."""
     text = re.sub(r"[^\S\n]", " ", text.translate(_SIGNS))
-    text = _NO_DECIMALS.sub(".0", _NO_UNITS.sub(r"\g<1>0.", text))
+    text = _NO_DECIMALS.sub(r"\1.0", _NO_UNITS.sub(r"\g<1>0.", text))
     return _WORD.sub(lambda word: word[0] if word[0].isascii() else f'"{word[0]}"', text)
 
 

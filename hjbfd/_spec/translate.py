@@ -37,6 +37,11 @@ def translate(model: Model) -> Parsed:
     return parsed
 
 
+def as_written(model: Model) -> Parsed:
+    """Return a valid model parsed for display, with each definition left as a symbol."""
+    return _Verbatim(model).parsed()
+
+
 def _check_horizon(model: Model) -> None:
     for field in ("terminal", "time_points"):
         if model.horizon is None and getattr(model, field) not in (0, None):
@@ -185,3 +190,10 @@ class _Translator(Vocabulary):
                 raise ModelError(f"{label}: the correlation of {x!r} and {y!r} is given twice")
             pairs[frozenset((x, y))] = x, y, self.read(label, formula, CONTROLLED)
         return tuple(pairs.values())
+
+
+class _Verbatim(_Translator):
+    def read(
+        self, label: str, formula: Formula, kinds: Collection[str], own: Collection[str] = ()
+    ) -> Expr:
+        return self.as_written(formula)

@@ -66,9 +66,11 @@ class Vocabulary:
         return parse(formula, lambda name: symbol(self._declared(name)), self.functions)
 
     def _names_in(self, formula: Formula) -> Iterator[str]:
-        for token, following in itertools.pairwise(tokenize(str(formula))):
+        for token, following in itertools.pairwise(
+            tokenize(formula if isinstance(formula, str) else "")
+        ):
             if token.kind == "name" and following.text != "(":
-                yield spelling(token.text, self.kinds) or self._declared(token.text)
+                yield self._declared(token.text)
 
     def _in_order_of_use(self, model: Model) -> list[str]:
         uses = {}
@@ -101,8 +103,6 @@ class Vocabulary:
 
     def _resolve(self, written: str) -> Expr:
         name = self._declared(written)
-        if self.kinds[name] == "definition" and name not in self._definitions:
-            return symbol(name)  # only when the parser asks whether a called name is a quantity
         self.used.add(name)
         return self._definitions.get(name) or symbol(name)
 

@@ -7,6 +7,7 @@ from hjbfd._spec.parts import Part
 
 #: The version of the file format. It rises only when older readers would misread a file.
 FORMAT = 1
+_WIDTH = 88
 
 
 def plain_data(value: Any) -> Any:
@@ -32,8 +33,17 @@ def python_text(given: Mapping[str, Any]) -> str:
     lines = []
     for key in sorted(given, key=lambda key: {"states": 0, "controls": 1}.get(key, 2)):
         value, line = given[key], f"    {key}={given[key]!r},"
-        if isinstance(value, Mapping) and len(line) > 88:
-            items = [f"        {name!r}: {item!r}," for name, item in value.items()]
-            line = "\n".join([f"    {key}={{", *items, "    },"])
+        if isinstance(value, Mapping) and len(line) > _WIDTH:
+            items = [f"{name!r}: {item!r}," for name, item in value.items()]
+            items = _filled(items) if key == "parameters" else items
+            line = "\n        ".join([f"    {key}={{", *items]) + "\n    },"
         lines.append(line)
     return "\n".join(["Model(", *lines, ")"])
+
+
+def _filled(items: Sequence[str]) -> list[str]:
+    lines = [items[0]]
+    for item in items[1:]:
+        joined = f"{lines[-1]} {item}"
+        lines[-1:] = [joined] if len(joined) < _WIDTH - 8 else [lines[-1], item]
+    return lines
