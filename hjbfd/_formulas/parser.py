@@ -10,7 +10,7 @@ from hjbfd._errors import ModelError, suggestion
 from hjbfd._formulas.expression import Expr, apply, call, constant, symbol
 from hjbfd._formulas.tokens import Token, excerpt, plain, tokenize
 
-MAX_NESTING = 100  # at up to six frames a level, within Python's stack
+MAX_NESTING = 100  # at up to seven frames a level, within Python's stack
 
 #: How many arguments each built-in function takes; None is two or more.
 FUNCTIONS: dict[str, int | None] = {

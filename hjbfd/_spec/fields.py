@@ -17,7 +17,7 @@ import numpy as np
 from hjbfd._errors import ModelError, suggestion
 from hjbfd._formulas.expression import Expr
 from hjbfd._formulas.parser import parse
-from hjbfd._formulas.tokens import NUMBER, is_name, plain
+from hjbfd._formulas.tokens import NUMBER, is_name, lookalike, plain
 
 Formula = float | str
 Reader = Callable[[str, Any], Any]
@@ -63,7 +63,7 @@ def formula(label: str, value: Any) -> Formula:
         text = plain(value).strip()
         if not _LITERAL.fullmatch(text):
             return str(value).strip()
-        value = float(text)
+        value = int(text) if len(text) < 16 and text.lstrip("+-").isdecimal() else float(text)
     elif callable(value):
         raise ModelError(
             f"{label}: expected a number or a formula as text; to use a Python function, "
@@ -187,7 +187,7 @@ def table(reader: Reader, keys: Reader = name) -> Reader:
 
 
 def _folded(key: Any) -> str:
-    return re.sub(r"[-\s]+", "_", str(key).strip().casefold())
+    return re.sub(r"[-\s]+", "_", lookalike(str(key)).strip().casefold())
 
 
 def known_fields(

@@ -57,6 +57,8 @@ def load(
 def from_toml(text: str, functions: Functions | None = None) -> Model:
     """Return the model that the text of a model file declares."""
     data = read_toml(text)
+    if not data:
+        raise ModelError("the file is empty; a model needs at least a table [states.NAME]")
     # First, since a newer format may well have fields that are unknown here.
     for key in [key for key in data if key.casefold() == "format"]:
         _check_format(data.pop(key))

@@ -11,18 +11,21 @@ from hjbfd._formulas.tokens import INVISIBLE, MINUS_SIGNS
 MAX_SIZE = 1_000_000
 MAX_DEPTH = 20
 
-# Strings (long, short, then curly-quoted) and comments. Unclosed, they match too: a linear scan.
+# Strings (long, short, then curly-quoted) and comments. An unclosed string matches too, as does
+# the rest of a line after a stray backslash, which keeps the scan linear.
 _PIECE = re.compile(
     r'("""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)'
     r"|'''.*?(?:'{3,5}|\Z)"
     r"""|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*'"""
-    r'|["“”„](?:\\[^\n]|[^"“”\\\n])*["“”]?'
+    r'|["“”„][^"“”\\\n]*["“”]?'
     r"|['‘’][^'‘’\n]*['‘’]?"
-    r"|#[^\n]*)",
+    r"|[#\\][^\n]*)",
     re.DOTALL,
 )
 _QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _SIGNS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE, ""))
+_FENCE = re.compile(r"^```(?:toml)? *$", re.MULTILINE)  # comes along when copying from docs
+_HEADER = re.compile(r"^ *\[ *[A-Za-z]+(?= *[.\]])", re.MULTILINE)
 _WORD = re.compile(r"[\w\u0300-\u036f]+")
 _NO_UNITS = re.compile(r"([=\[,] *[+-]?)\.(?=[0-9])")
 _NO_DECIMALS = re.compile(r"([=\[,] *[+-]?[0-9]+)\.(?![0-9])")
@@ -34,7 +37,7 @@ def read_toml(text: str) -> dict[str, Any]:
     """Return the data in a model file's text."""
     if len(text) > MAX_SIZE:
         raise ModelError(f"the text is longer than the limit of {MAX_SIZE:,} characters")
-    text = _tidy(without_comments(text))
+    text = _tidy(_FENCE.sub("", without_comments(text)))
     _check_shape(text)
     try:
         return tomllib.loads(text)
@@ -66,6 +69,8 @@ def _straight_quotes(string: str) -> str:
 def _tidy_bare(text: str) -> str:
     """Mend what lies outside strings: odd spaces and signs, ``.5``, ``5.`` and Greek keys."""
     text = re.sub(r"[^\S\n]", " ", text.translate(_SIGNS))
+    # Folded here, [States.x] and [states.y] are one table and keep their order.
+    text = _HEADER.sub(lambda header: header[0].lower(), text)
     text = _NO_DECIMALS.sub(r"\1.0", _NO_UNITS.sub(r"\g<1>0.", text))
     return _WORD.sub(lambda word: word[0] if word[0].isascii() else f'"{word[0]}"', text)
 
