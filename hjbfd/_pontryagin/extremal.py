@@ -1,0 +1,88 @@
+"""An extremal: a path that meets the necessary conditions for its sequence of impulses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hjbfd._errors import ConvergenceError
+from hjbfd._pontryagin.collocation import Collocation
+from hjbfd._pontryagin.conditions import Conditions
+from hjbfd._pontryagin.defects import defects, point_scope
+from hjbfd._pontryagin.newton import newton
+from hjbfd._pontryagin.path import Path
+from hjbfd._pontryagin.radau import STAGES, WEIGHTS, Array
+from hjbfd._pontryagin.scan import scan
+
+ROUGH, FINE = 1e-3, 1e-7  # the defects allowed while comparing paths, and in the answer
+_PASSES, _MOST_INTERVALS = 16, 4000
+
+
+def extremal(conditions: Conditions, guess: Path, barrier: float, steps: int = 200) -> Path:
+    """Return a rough extremal near a guess. Its value is much more exact than its defects."""
+    return refined(conditions, newton(Collocation(conditions, guess), barrier, steps), ROUGH)
+
+
+def refined(conditions: Conditions, path: Path, tolerance: float, margin: float = 0.0) -> Path:
+    """Return an extremal on a mesh refined until its defects are small, or refining fails."""
+    for remaining in reversed(range(_PASSES)):
+        error = defects(conditions, path)
+        u, gap = _best_controls(conditions, path)
+        residual = max(path.residual, error.max(), gap.sum())
+        wrong = gap > tolerance / len(gap) if gap.sum() > tolerance else np.zeros(len(gap), bool)
+        pieces = np.clip(np.ceil((2 * error / tolerance) ** (1 / STAGES)), 2, 6).astype(int)
+        pieces = np.where(error > tolerance, np.where(_abrupt(path, error), 5, pieces), 1)
+        settled = pieces.max() == 1 and not wrong.any()
+        if (
+            settled
+            and _well_scaled(conditions, path)
+            or not remaining
+            or pieces.sum() > _MOST_INTERVALS
+        ):
+            break
+        guess = replace(path, u=np.where(wrong[:, None, None], u, path.u)).split(pieces)
+        try:
+            path = resolved(conditions, guess, margin)
+        except ConvergenceError:
+            if tolerance == ROUGH:
+                raise
+            break
+    return replace(path, residual=residual)
+
+
+def resolved(conditions: Conditions, guess: Path, margin: float = 0.0) -> Path:
+    """Solve from a guess that is almost a solution."""
+    try:
+        return newton(Collocation(conditions, guess, margin), 1e-6, 150)
+    except ConvergenceError:
+        return newton(Collocation(conditions, guess, margin), 1e-3, 300)
+
+
+def _abrupt(path: Path, error: Array) -> np.ndarray:
+    """Mark lone peaks of the error. They are switches, where it shrinks only like the step."""
+    padded = np.pad(error, 2)
+    return (error > 100 * np.maximum(padded[:-4], padded[4:])) & (path.u.size > 0)
+
+
+def _well_scaled(conditions: Conditions, path: Path) -> bool:
+    """Whether the objective's scale, which came from the guess, also suits the solution."""
+    system = Collocation(conditions, path)
+    with np.errstate(all="ignore"):
+        system.normalise(system.guess)
+    return not 1e-9 * path.size < system.scale < 0.02 * path.size
+
+
+def _best_controls(conditions: Conditions, path: Path) -> tuple[Array, Array]:
+    """Return controls that maximise the Hamiltonian globally, and each interval's gain by them."""
+    problem, scope = conditions.problem, point_scope(conditions.problem, path)
+
+    def score(u: Array) -> tuple[Array, Array]:
+        gain = problem.value(
+            conditions.current, {**scope, **problem.scope(scope["t"], path.x[:, 1:], u)}
+        )
+        # Where the Hamiltonian is flat, the costate's last digits must not decide.
+        far = (abs(u) > 1e3 * abs(path.u).max(axis=(0, 1)) + 1e3).any(axis=-1)
+        return 1.0 * far, gain
+
+    u = scan(problem.box, score, path.u)
+    gain = (score(u)[1] - score(path.u)[1]) * np.exp(-problem.value(problem.exponent, scope))
+    return u, np.nan_to_num(gain) @ WEIGHTS * path.h / path.size

@@ -1,0 +1,81 @@
+"""The public call."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+from hjbfd._errors import ModelError
+from hjbfd._formulas.expression import substitute
+from hjbfd._pontryagin import admissible, grid_start, scope
+from hjbfd._pontryagin.conditions import Conditions
+from hjbfd._pontryagin.dataset import check_names, dataset
+from hjbfd._pontryagin.problem import Problem
+from hjbfd._pontryagin.search import Search
+from hjbfd._spec.model import Model
+from hjbfd._version import __version__
+
+
+def optimal_path(
+    model: Model, start: Mapping[str, float], *, impulses: int | None = None
+) -> xr.Dataset:
+    """Find the optimal path of a deterministic model with a horizon, by the maximum principle.
+
+    The necessary conditions are derived from the model's formulas and solved as a multipoint
+    boundary value problem. They are not sufficient, so the result is the best of the extremals
+    reached from several starts and from neighbouring schedules.
+
+    Parameters
+    ----------
+    model : Model
+        With ordinary controls, impulses, both or neither.
+    start : mapping
+        Each state's value at time 0, before any impulse.
+    impulses : int, optional
+        The number of impulses. By default the best number is searched for.
+
+    Returns
+    -------
+    xarray.Dataset
+        Scalars ``value`` and ``residual``, the largest relative error in the conditions.
+        Over ``t``, right-continuous: each state, each control, and ``costate_<state>``, the slope
+        of the current value. Over ``impulse``: ``time``, ``impulse_name``, ``impulse_payoff``
+        (not discounted), each impulse control (NaN where it belongs to another impulse),
+        ``<state>_before`` and ``<state>_after``.
+
+    Raises
+    ------
+    ModelError
+        If the model is stochastic, has no horizon, has stopping or a singular control or steps
+        with a state or a control, or if the path meets an edge that is not a constraint.
+    ConvergenceError
+        If no path meets the conditions, or no number of impulses is best.
+
+    Examples
+    --------
+    >>> import hjbfd as hj
+    >>> path = hj.optimal_path(hj.load("lumpy").with_parameters(T=20), {"K": 0, "theta": 1})
+    >>> path.sizes["impulse"], round(float(path.value), 4)
+    (8, 70.6523)
+    """
+    problem = _posed(model, start, impulses)
+    conditions = Conditions(problem)
+    trail = grid_start.followed(model, problem)
+    search = Search(conditions)
+    search.begin(grid_start.seed(problem, trail) if trail else None)
+    path = search.over_counts() if impulses is None else search.with_count(int(impulses))
+    path = admissible.released(conditions, path)
+    admissible.check_path(problem, path)
+    if impulses in (None, len(trail.impulses) if trail else impulses):
+        grid_start.check_against(problem, trail, path)
+    return dataset(problem, path, {"version": __version__})
+
+
+def _posed(model: Model, start: Mapping[str, float], impulses: int | None) -> Problem:
+    if not isinstance(model, Model):
+        raise ModelError(f"model must be a Model, such as load returns, not {type(model).__name__}")
+    parsed = model._parsed.map(lambda formula: substitute(formula, model.parameters))
+    scope.check_model(parsed)
+    scope.check_count(parsed, impulses)
+    problem = Problem(parsed, scope.checked_start(parsed, start))
+    check_names(problem)
+    return problem
