@@ -1,0 +1,67 @@
+"""Tests of the matrix properties that make a scheme monotone."""
+
+from typing import Any
+
+import numpy as np
+
+from hjbfd.operators._stencil import Links
+from hjbfd.operators._types import Array, Indices, Mask
+
+
+def _rows(matrix: Any) -> tuple[Links, Array, Array]:
+    """Return the off-diagonal entries, and each row's sum and size."""
+    from scipy.sparse import coo_array
+
+    entries = coo_array(matrix)
+    entries.sum_duplicates()
+    off_diagonal = Links.between(entries.row, entries.col, entries.data)
+    return off_diagonal, entries.sum(axis=1), abs(entries).sum(axis=1)
+
+
+def is_generator(matrix: Any, rtol: float = 1e-12) -> bool:
+    """Return whether the off-diagonal entries are non-negative and every row sums to zero.
+
+    >>> is_generator([[-1, 1], [2, -2]])
+    True
+    """
+    off_diagonal, total, size = _rows(matrix)
+    return bool((off_diagonal.rate >= 0).all() and (np.abs(total) <= rtol * size).all())
+
+
+def is_m_matrix(matrix: Any, rtol: float = 1e-12) -> bool:
+    """Return whether this is a weakly chained diagonally dominant M-matrix.
+
+    Off-diagonal entries are at most zero, row sums are at least zero, and every row leads to one
+    with a positive sum. The inverse then exists and is non-negative: the comparison principle.
+
+    >>> is_m_matrix([[1, -1], [0, 1]]), is_m_matrix([[1, -1], [-1, 1]])
+    (True, False)
+    """
+    off_diagonal, total, size = _rows(matrix)
+    signs = (off_diagonal.rate <= 0).all() and (total >= -rtol * size).all()
+    return bool(signs and reaching(off_diagonal, total > rtol * size).all())
+
+
+def reaching(links: Links, goal: Mask) -> Mask:
+    """Return the nodes from which some chain of links leads to the goal."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    root, goals = goal.size, np.flatnonzero(goal)
+    backward = Links(links.target, links.source, np.ones(links.rate.size))
+    start = Links(np.full(goals.size, root), goals, np.ones(goals.size))
+    graph = Links.joined([backward, start]).matrix(root + 1)
+    found = np.zeros(root + 1, dtype=bool)
+    found[breadth_first_order(graph, root, return_predecessors=False)] = True
+    return found[:root]
+
+
+def closed_classes(links: Links, leaking: Mask) -> Indices:
+    """Number the sets of nodes that the chain never leaves; -1 marks every other node."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, label = connected_components(links.matrix(leaking.size), connection="strong")
+    closed = np.ones(count, dtype=bool)
+    source = label[links.source]
+    closed[source[source != label[links.target]]] = False
+    closed[label[leaking]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[label]

@@ -1,0 +1,239 @@
+"""Correlated shocks as monotone transitions.
+
+The covariance is split into steps off the axes, which carry every cross term exactly, and a
+remainder along each axis. The seven-point stencil is used where its remainders are non-negative.
+Elsewhere the state steps along the shocks' common factors to an interpolated landing point.
+Interpolation adds variance along the axes only, which is taken out of the remainder; the step
+is lengthened until that fits, or until a longer step would cost more accuracy than it gains.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hjbfd.operators._grids import strides_of
+from hjbfd.operators._jit import Kernel
+from hjbfd.operators._stencil import Links
+from hjbfd.operators._types import Array
+
+#: The error of a long step, as a multiple of its squared length in units of the range.
+_LENGTH_COST = 5.0
+_ROUNDING = 1e-10
+
+
+class Split(NamedTuple):
+    links: Links
+    variance: dict[int, Array]  # left for each axis; NaN where the correlations are impossible
+    drift: dict[int, Array]  # that the links carry on an irregular grid
+
+
+def split_covariance(
+    shape: tuple[int, ...],
+    axes: Mapping[int, Array],
+    volatility: Mapping[int, Any],
+    correlations: Mapping[tuple[int, int], Any],
+) -> Split:
+    """Split the covariance of the axes named. On its edges, an axis takes part in no cross term."""
+    dims, size = list(axes), math.prod(shape)
+    matrix = correlation_matrix(dims, correlations)
+    slack, factors = _factors(matrix)
+    which = np.broadcast_to(np.arange(slack.size).reshape(slack.shape), shape).flatten()
+    d = len(dims)
+    sigma, points = np.empty((d, *shape)), np.zeros((d, max(shape)))
+    for k, dim in enumerate(dims):
+        sigma[k], points[k, : shape[dim]] = volatility[dim], axes[dim]
+    grid = points, np.take(shape, dims), np.take(strides_of(shape), dims)
+    shocks = matrix.reshape(-1, d, d), factors.reshape(-1, d, d), slack.ravel()
+    variance, drift = sigma.reshape(d, size) ** 2, np.zeros((d, size))
+    room = size * (d - 1) * 2 ** (d + 1)  # pages that stay unused cost nothing
+    links = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(room)
+    count = _split(grid, shocks, which, sigma.reshape(d, size), variance, drift, links)
+    return Split(
+        Links(*(column[:count] for column in links)),
+        dict(zip(dims, variance.reshape(d, *shape), strict=True)),
+        dict(zip(dims, drift.reshape(d, *shape), strict=True)),
+    )
+
+
+def correlation_matrix(keys: Sequence[Any], correlations: Mapping[tuple[Any, Any], Any]) -> Array:
+    """Return the matrices, stacked over whatever shape the correlations broadcast to."""
+    batch = np.broadcast_shapes(*(np.shape(rho) for rho in correlations.values()))
+    matrix = np.tile(np.eye(len(keys)), (*batch, 1, 1))
+    for (a, b), rho in correlations.items():
+        i, j = keys.index(a), keys.index(b)
+        matrix[..., i, j] = matrix[..., j, i] = rho
+    return matrix
+
+
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    """Write each matrix as slack times the identity plus the squares of factors, one a column."""
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(matrix), matrix, 2.0))
+    least = values[..., 0]
+    slack = np.where(least < -_ROUNDING, np.nan, np.maximum(least, 0))
+    above = values - values[..., :1]
+    return slack, vectors * np.sqrt(np.where(above > _ROUNDING, above, 0))[..., None, :]
+
+
+@Kernel
+def _split(
+    grid: Any, shocks: Any, which: Any, sigma: Array, variance: Array, drift: Array, links: Any
+) -> int:
+    points, n, strides = grid
+    matrix, factors, slack = shocks
+    d, count = n.size, 0
+    at, s, v = np.empty(d, np.intp), np.empty(d), np.empty(d)
+    work, steps = np.empty((4, d)), np.empty((2, d))
+    for node in range(which.size):
+        c = which[node]
+        if slack[c] != slack[c]:
+            variance[:, node] = np.nan
+            continue
+        for i in range(d):
+            at[i] = node // strides[i] % n[i]
+            inside = 0 < at[i] < n[i] - 1 and abs(sigma[i, node]) < np.inf
+            s[i] = sigma[i, node] if inside else 0.0
+            steps[0, i] = points[i, at[i]] - points[i, at[i] - 1] if inside else 1.0
+            steps[1, i] = points[i, at[i] + 1] - points[i, at[i]] if inside else 1.0
+        end = _seven_point(node, matrix[c], s, steps, strides, work, links, count)
+        if end < 0:
+            end = count
+            for i in range(d):
+                work[0, i], work[1, i] = slack[c] * s[i] ** 2, 0.0
+            for f in range(1, d):
+                for i in range(d):
+                    v[i] = s[i] * factors[c, i, f]
+                end = _factor_steps(node, grid, at, v, steps, 1 / (d - f), work, links, end)
+        count = end
+        for i in range(d):
+            if s[i] != 0:
+                variance[i, node], drift[i, node] = max(work[0, i], 0.0), work[1, i]
+    return count
+
+
+@Kernel
+def _seven_point(
+    node: int, rho: Array, s: Array, h: Array, strides: Any, work: Array, links: Any, count: int
+) -> int:
+    """Add the diagonal steps, leaving remainders and drifts in ``work``. Return -1 if too much."""
+    for i in range(s.size):
+        work[0, i], work[1, i] = s[i] ** 2, 0.0
+    for i in range(s.size):
+        for j in range(i):
+            covariance = rho[i, j] * s[i] * s[j]
+            if covariance == 0:
+                continue
+            up = 1 if covariance > 0 else 0
+            rate = abs(covariance) / (h[1, i] * h[up, j] + h[0, i] * h[1 - up, j])
+            for k in (i, j):
+                work[0, k] -= rate * (h[0, k] ** 2 + h[1, k] ** 2)
+                work[1, k] += rate * (h[1, k] - h[0, k])
+            for side in (-1, 1):
+                target = node + side * (strides[i] + (2 * up - 1) * strides[j])
+                links[0][count], links[1][count], links[2][count] = node, target, rate
+                count += 1
+    for i in range(s.size):
+        if work[0, i] < -_ROUNDING * s[i] ** 2:
+            return -1
+    return count
+
+
+@Kernel
+def _factor_steps(
+    node: int,
+    grid: Any,
+    at: Any,
+    v: Array,
+    h: Array,
+    share: float,
+    work: Array,
+    links: Any,
+    count: int,
+) -> int:
+    """Add a step each way along ``v``, spending at most ``share`` of the remainders if it can."""
+    n = grid[1]
+    fast, speed = 0, 0.0
+    for i in range(v.size):
+        work[3, i] = (2 / (n[i] * (h[0, i] + h[1, i]))) ** 2  # one over the squared local range
+        speed += v[i] ** 2 * work[3, i]
+        if abs(v[i]) * (h[0, fast] + h[1, fast]) > abs(v[fast]) * (h[0, i] + h[1, i]):
+            fast = i
+    if speed == 0:
+        return count
+    least, best = np.inf, (0.0, 0.0)
+    for cells in range(1, n[fast]):
+        reach = _reach(grid, at, v, -1, fast, cells), _reach(grid, at, v, 1, fast, cells)
+        cost = _LENGTH_COST * max(reach) ** 2 * speed**2
+        if cost >= least:
+            break
+        _added_variance(grid, at, v, reach, work[2])
+        for i in range(v.size):
+            cost += max(work[2, i] - share * max(work[0, i], 0.0), 0.0) * work[3, i]
+        if cost < least:
+            least, best = cost, reach
+    _added_variance(grid, at, v, best, work[2])
+    for i in range(v.size):
+        work[0, i] -= work[2, i]
+    for side in range(2):
+        rate = 1 / (best[side] * (best[0] + best[1]))
+        count = _land(node, grid, at, v, (2 * side - 1) * best[side], rate, links, count)
+    return count
+
+
+@Kernel
+def _reach(grid: Any, at: Any, v: Array, side: int, fast: int, cells: int) -> float:
+    """Return the multiple of ``side * v`` that crosses so many cells, or that meets an edge."""
+    points, n, _ = grid
+    reach = np.inf
+    for i in range(v.size):
+        if v[i] != 0:
+            far = cells if i == fast else n[i]
+            end = min(at[i] + far, n[i] - 1) if side * v[i] > 0 else max(at[i] - far, 0)
+            reach = min(reach, abs((points[i, end] - points[i, at[i]]) / v[i]))
+    return reach
+
+
+@Kernel
+def _cell(grid: Any, i: int, start: int, move: float) -> tuple[int, float]:
+    """Return the node at or below the landing point on axis ``i``, and the next one's weight."""
+    points, n, _ = grid
+    if move == 0:
+        return start, 0.0
+    x, left = points[i, start] + move, start
+    while left > 0 and points[i, left] > x:
+        left -= 1
+    while left < n[i] - 2 and points[i, left + 1] <= x:
+        left += 1
+    weight = (x - points[i, left]) / (points[i, left + 1] - points[i, left])
+    return (left + 1, 0.0) if weight > 1 - _ROUNDING else (left, weight * (weight > _ROUNDING))
+
+
+@Kernel
+def _added_variance(grid: Any, at: Any, v: Array, reach: Any, added: Array) -> None:
+    for i in range(v.size):
+        added[i] = 0.0
+        for side in range(2):
+            left, weight = _cell(grid, i, at[i], (2 * side - 1) * reach[side] * v[i])
+            if weight > 0:
+                h = grid[0][i, left + 1] - grid[0][i, left]
+                added[i] += weight * (1 - weight) * h**2 / (reach[side] * (reach[0] + reach[1]))
+
+
+@Kernel
+def _land(
+    node: int, grid: Any, at: Any, v: Array, reach: float, rate: float, links: Any, count: int
+) -> int:
+    """Spread one step over the corners around its landing point."""
+    source, target, rates = links
+    source[count], target[count], rates[count], used = node, node, rate, 1
+    for i in range(v.size):
+        left, weight = _cell(grid, i, at[i], reach * v[i])
+        for j in range(count, count + used):
+            target[j] += (left - at[i]) * grid[2][i]
+            if weight > 0:
+                source[j + used], target[j + used] = node, target[j] + grid[2][i]
+                rates[j + used] = rates[j] * weight
+                rates[j] *= 1 - weight
+        used *= 2 if weight > 0 else 1
+    return count + used

@@ -1,0 +1,89 @@
+"""The points of one axis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjbfd.operators._types import Array
+
+#: Cells are smallest within about this fraction of the range from a focus.
+_FOCUS_WIDTH = 0.05
+
+
+def axis_points(
+    lower: float, upper: float, n: int, spacing: str = "uniform", focus: float | None = None
+) -> Array:
+    """Return ``n`` increasing points, both ends included.
+
+    Parameters
+    ----------
+    spacing
+        ``"uniform"``, or ``"log"`` for equal ratios.
+    focus
+        A place to crowd the points around, by a smooth sinh map. One point lies on it.
+
+    Examples
+    --------
+    >>> axis_points(1, 100, 3, "log").round(9).tolist()
+    [1.0, 10.0, 100.0]
+    """
+    if n < 2 or not lower < upper:
+        raise ValueError(f"an axis needs lower < upper and n >= 2, not {lower}, {upper} and {n}")
+    if spacing not in ("uniform", "log") or spacing == "log" and lower <= 0:
+        raise ValueError("spacing must be 'uniform', or 'log' with a positive lower end")
+    if focus is not None and not lower <= focus <= upper:
+        raise ValueError(f"focus {focus} is outside [{lower}, {upper}]")
+    scale = math.log if spacing == "log" else float
+    a, b = scale(lower), scale(upper)
+    y = np.linspace(a, b, n) if focus is None else _crowded(a, b, n, scale(focus))
+    x = np.exp(y) if spacing == "log" else y
+    if focus is not None:
+        x[np.abs(x - focus) <= 1e-14 * abs(focus) + 1e-9 * np.diff(x).min()] = focus
+    x[0], x[-1] = lower, upper
+    return x
+
+
+def _crowded(a: float, b: float, n: int, focus: float) -> Array:
+    width = _FOCUS_WIDTH * (b - a)
+    left, right = math.asinh((a - focus) / width), math.asinh((b - focus) / width)
+    s, at_focus = np.linspace(0, 1, n), left / (left - right)
+    nearest = round(at_focus * (n - 1)) / (n - 1)
+    if 0 < nearest < 1:
+        # A slight, smooth bend puts a node on the focus, which is often a payoff's kink.
+        s += (at_focus - nearest) * s * (1 - s) / (nearest * (1 - nearest))
+    return focus + width * np.sinh(left + (right - left) * s)
+
+
+def checked_axis(points: ArrayLike) -> Array:
+    """Return the points as an array, if they can be an axis."""
+    x = np.array(points, dtype=float)
+    if x.ndim != 1 or x.size < 2 or not (np.isfinite(x).all() and (x[1:] > x[:-1]).all()):
+        raise ValueError("an axis needs at least 2 finite, strictly increasing points")
+    return x
+
+
+def resampled(x: Array, n: int) -> Array:
+    """Return ``n`` points with the same ends and the same stretching as ``x``."""
+    return np.interp(np.linspace(0, x.size - 1, n), np.arange(x.size), x)
+
+
+def cell_widths(points: ArrayLike) -> Array:
+    """Return the length that each point stands for: half of the cell on either side.
+
+    >>> cell_widths([0, 1, 3]).tolist()
+    [0.5, 1.5, 1.0]
+    """
+    half = np.diff(checked_axis(points)) / 2
+    return np.append(half, 0) + np.insert(half, 0, 0)
+
+
+def along(x: Array, dim: int, ndim: int) -> Array:
+    """Return one axis's numbers shaped to broadcast over the grid."""
+    return x.reshape([-1 if k == dim else 1 for k in range(ndim)])
+
+
+def strides_of(shape: Sequence[int]) -> list[int]:
+    """Return the distance between neighbours along each axis, in C order."""
+    return [math.prod(shape[k + 1 :]) for k in range(len(shape))]

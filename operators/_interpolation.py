@@ -1,0 +1,141 @@
+"""Values between the nodes. A *position* is a fractional index along one axis."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjbfd.operators._grids import along, checked_axis, strides_of
+from hjbfd.operators._jit import Kernel
+from hjbfd.operators._stencil import Links
+from hjbfd.operators._types import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def position_of(axis: Array, x: Any) -> Any:
+    """Return the position of ``x``, clipped to the axis. Within rounding of a node it is on it."""
+    position = np.interp(x, axis, np.arange(axis.size, dtype=float))
+    node = np.rint(position)
+    return np.where(np.abs(position - node) < 1e-9, node, position)
+
+
+def corners(shape: Sequence[int], positions: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    """Yield the flat index and the multilinear weight of each corner of the enclosing cells."""
+    sides = []
+    for position, stride in zip(positions, strides_of(shape), strict=True):
+        left = np.asarray(position).astype(np.intp)
+        weight = position - left
+        sides.append([(left * stride, 1 - weight)])
+        if np.any(weight):
+            sides[-1].append(((left + (weight > 0)) * stride, weight))
+    for corner in itertools.product(*sides):
+        yield sum(index for index, _ in corner), math.prod(weight for _, weight in corner)
+
+
+def interpolate(values: Array, *positions: Any) -> Array:
+    """Return the multilinear interpolant at positions that broadcast together; NaN at a NaN."""
+    shape = np.broadcast(*positions).shape
+    stacked = np.empty((len(positions), *shape))
+    for k, position in enumerate(positions):
+        stacked[k] = position
+    strides = np.array(strides_of(values.shape))
+    return _gather(values.ravel(), strides, stacked.reshape(len(positions), -1)).reshape(shape)
+
+
+@Kernel
+def _gather(values: Array, strides: Any, positions: Array) -> Array:
+    ndim, count = positions.shape
+    result = np.empty(count)
+    index, weight = np.empty(2**ndim, np.intp), np.empty(2**ndim)
+    for i in range(count):
+        index[0], weight[0], used = 0, 1.0, 1
+        for k in range(ndim):
+            position = positions[k, i]
+            if position != position:
+                weight[0] = np.nan
+                continue
+            left = int(position)
+            share = position - left
+            for j in range(used):
+                index[j] += left * strides[k]
+            if share > 0:
+                for j in range(used):
+                    index[used + j], weight[used + j] = index[j] + strides[k], weight[j] * share
+                    weight[j] *= 1 - share
+                used *= 2
+        total = 0.0
+        for j in range(used):
+            total += weight[j] * values[index[j]]
+        result[i] = total
+    return result
+
+
+def interpolation_matrix(axes: Sequence[ArrayLike], points: Sequence[ArrayLike]) -> csr_array:
+    """Return the matrix that takes values on the grid, in C order, to values at some points.
+
+    The weights are multilinear, so they are non-negative and each row sums to one.
+
+    Parameters
+    ----------
+    axes
+        The points of each axis.
+    points
+        One array of coordinates per axis. They are broadcast, flattened and clipped to the grid.
+
+    Examples
+    --------
+    >>> interpolation_matrix([[0, 1, 2]], [[0.25]]).toarray().tolist()
+    [[0.75, 0.25, 0.0]]
+    """
+    from scipy.sparse import csr_array
+
+    grid = [checked_axis(axis) for axis in axes]
+    flat = [x.ravel() for x in np.broadcast_arrays(*points)]
+    if np.isnan(flat).any():
+        raise ValueError("points must not be NaN")
+    shape, row = [axis.size for axis in grid], np.arange(flat[0].size)
+    positions = [position_of(axis, x) for axis, x in zip(grid, flat, strict=True)]
+    entries = Links.joined(Links(row, *corner) for corner in corners(shape, positions))
+    return csr_array((entries.rate, entries[:2]), shape=(row.size, math.prod(shape)))
+
+
+def refine(values: Array, dim: int, old: Array, new: Array) -> Array:
+    """Return values on new points of one axis, by the monotone piecewise cubic.
+
+    Policies follow from slopes and curvatures, which a linear interpolant would lose and an
+    unlimited cubic could reverse.
+    """
+
+    def part(array: Array, start: int | None, stop: int | None) -> Array:
+        return array[(slice(None),) * dim + (slice(start, stop),)]
+
+    h = old[1:] - old[:-1]
+    secant = (part(values, 1, None) - part(values, None, -1)) / along(h, dim, values.ndim)
+    left, right = part(secant, None, -1), part(secant, 1, None)
+    slope = np.empty_like(values)
+    size = np.abs(left), np.abs(right)
+    np.divide(left * size[1] + size[0] * right, size[0] + size[1] + 1e-300, part(slope, 1, -1))
+    part(slope, 0, 1)[...], part(slope, -1, None)[...] = part(secant, 0, 1), part(secant, -1, None)
+    if old.size > 2:  # a parabola in each end cell
+        part(slope, 0, 1)[...] += part(secant, 0, 1) - part(slope, 1, 2)
+        part(slope, -1, None)[...] += part(secant, -1, None) - part(slope, -2, -1)
+    cell = np.searchsorted(old[1:-1], new)
+    step = np.minimum(np.maximum(new, old[0]), old[-1]) - old[cell]
+    s = step / h[cell]
+    result = values.take(cell, dim)
+    for source, index, weight in (
+        (secant, cell, step * s * (3 - 2 * s)),
+        (slope, cell, step * (1 - s) ** 2),
+        (slope, cell + 1, step * s * (s - 1)),
+    ):
+        term = source.take(index, dim)
+        term *= along(weight, dim, values.ndim)
+        result += term
+    return result

@@ -1,0 +1,54 @@
+"""Numba kernels that are loaded on first use and cached on disk where that is possible."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+
+@functools.cache
+def announce_compiling() -> None:
+    """Say, once, why this run is slow."""
+    print("hjbfd: compiling kernels; later runs will start faster", file=sys.stderr)
+
+
+class Kernel:
+    """A function that numba compiles at its first call, so importing it costs nothing."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.__doc__ = function.__doc__
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        import numba
+
+        function = self._function
+        for name in function.__code__.co_names:
+            callee = function.__globals__.get(name)
+            if isinstance(callee, Kernel):
+                function.__globals__[name] = callee.compiled
+        _listen()
+        jit = functools.partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
+        try:
+            return jit(cache=True)(function)
+        except RuntimeError:  # no folder that numba knows of is writable
+            return jit()(function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.compiled(*args)
+
+
+@functools.cache
+def _listen() -> None:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, happening: Any) -> None:
+            if happening.data["dispatcher"].py_func.__module__.startswith("hjbfd."):
+                announce_compiling()
+
+        def on_end(self, happening: Any) -> None:
+            """Nothing to add."""
+
+    event.register("numba:compile", Announcer())

@@ -1,0 +1,98 @@
+"""A Markov chain on a grid, held as rates: arrays along the axes, and a list for the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from hjbfd.operators._grids import strides_of
+from hjbfd.operators._types import Array, Indices
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Links(NamedTuple):
+    """Transitions between any two nodes, numbered in C order. A pair may occur more than once."""
+
+    source: Indices
+    target: Indices
+    rate: Array
+
+    @staticmethod
+    def between(source: Any, target: Any, rate: Any) -> Links:
+        """Broadcast the three, and keep the transitions that happen and lead elsewhere."""
+        source, target, rate = np.broadcast_arrays(source, target, rate)
+        real = (rate != 0) & (source != target)
+        return Links(source[real], target[real], rate[real])
+
+    @staticmethod
+    def joined(parts: Iterable[Links]) -> Links:
+        used = [part for part in parts if part.rate.size]
+        if len(used) < 2:
+            return used[0] if used else NO_LINKS
+        return Links(*map(np.concatenate, zip(*used, strict=True)))
+
+    def scaled(self, factor: Array) -> Links:
+        """Multiply each rate by the factor of its source."""
+        return Links.between(self.source, self.target, self.rate * factor.ravel()[self.source])
+
+    def outflow(self, size: int) -> Any:
+        return np.bincount(self.source, self.rate, size)
+
+    def matrix(self, size: int) -> csr_array:
+        from scipy.sparse import csr_array
+
+        return csr_array((self.rate, (self.source, self.target)), shape=(size, size))
+
+
+NO_LINKS = Links(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+
+
+@dataclass
+class Stencil:
+    """The off-diagonal part of a generator."""
+
+    shape: tuple[int, ...]
+    dims: tuple[int, ...]  # the axes with neighbours; the others number regimes
+    rates: Array  # [axis in dims, down or up, node]; zero across an edge
+    jumps: Links = NO_LINKS
+    mixing: Links = NO_LINKS  # cross terms, which scale with the grid as diffusion does
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        every = strides_of(self.shape)
+        return tuple(every[dim] for dim in self.dims)
+
+    @property
+    def links(self) -> Links:
+        return Links.joined([self.jumps, self.mixing])
+
+    def transitions(self, sources: Indices | None = None) -> Links:
+        """Return the transitions, those along the axes included, from all nodes or from some."""
+        node, rates, links = np.arange(self.size), self.rates, self.links
+        if sources is not None:
+            chosen = np.zeros(self.size)
+            chosen[sources] = 1
+            node, rates, links = sources, rates.take(sources, 2), links.scaled(chosen)
+        steps = [
+            Links.between(node, node + sign * stride, rate)
+            for stride, pair in zip(self.strides, rates, strict=True)
+            for sign, rate in zip((-1, 1), pair, strict=True)
+            if rate.any()
+        ]
+        return Links.joined([*steps, links])
+
+    def generator(self, kill: Any = 0.0) -> csr_array:
+        """Return the sparse matrix whose rows sum to ``-kill``."""
+        moves, node = self.transitions(), np.arange(self.size)
+        diagonal = Links(node, node, -(moves.outflow(self.size) + kill))
+        return Links.joined([moves, diagonal]).matrix(self.size)
