@@ -25,8 +25,11 @@ class Expr:
 
     def __init__(self, op: str, args: tuple[Expr, ...], data: Any) -> None:
         self.op, self.args, self.data = op, args, data
-        own = frozenset([data] if op == "symbol" else [])
-        self.symbols: frozenset[str] = own.union(*(arg.symbols for arg in args))
+        names = frozenset([data] if op == "symbol" else [])
+        for arg in args:  # sharing an argument's set keeps a long formula small
+            if not arg.symbols <= names:
+                names = arg.symbols if names <= arg.symbols else names | arg.symbols
+        self.symbols: frozenset[str] = names
 
     def __add__(self, other: Operand) -> Expr:
         return apply("add", self, other)

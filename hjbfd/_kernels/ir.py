@@ -1,0 +1,129 @@
+"""Expressions as LLVM IR: one vectorised loop over a grid that computes all of them.
+
+The text holds numbered registers and constants only; no name from a model enters it.
+The function is ``kernel(table, first, last)``. The table, of 64-bit integers, holds the grid's
+shape, then for each input and output its address and its strides in bytes. The kernel does the
+rows ``first`` to ``last``, a row being a line along the last axis, at least ``LANES`` long.
+"""
+
+import struct
+from collections.abc import Sequence
+
+from hjbfd._formulas.expression import Expr, ordered
+
+LANES = 8
+_VECTOR = f"<{LANES} x double>"
+_BITS = f"<{LANES} x i1>"
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
+OPERATIONS = frozenset({*_ARITHMETIC, *_PREDICATES, *_INTRINSICS, "neg", "min", "max", "where"})
+
+
+def _literal(value: float) -> str:
+    return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex()}"] * LANES) + ">"
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.registers: dict[Expr, str] = {}
+        self.conditions: dict[Expr, str] = {}
+
+    def emit(self, instruction: str) -> str:
+        register = f"%r{len(self.lines)}"
+        self.lines.append(f"{register} = {instruction}")
+        return register
+
+    def entry(self, k: int) -> str:
+        return self.emit(f"load i64, ptr {self.emit(f'getelementptr i64, ptr %table, i64 {k}')}")
+
+    def row_pointers(self, ndim: int, count: int) -> list[str]:
+        """Return the address at which each array's current row starts."""
+        rest, index = "%row", {}
+        for dim in reversed(range(ndim - 1)):
+            n = self.entry(dim)
+            index[dim] = self.emit(f"urem i64 {rest}, {n}") if dim else rest
+            rest = self.emit(f"udiv i64 {rest}, {n}")
+        pointers = []
+        for k in range(count):
+            start = ndim + k * (ndim + 1)
+            address = self.entry(start)
+            for dim, i in index.items():
+                offset = self.emit(f"mul i64 {i}, {self.entry(start + 1 + dim)}")
+                address = self.emit(f"add i64 {address}, {offset}")
+            pointers.append(self.emit(f"inttoptr i64 {address} to ptr"))
+        return pointers
+
+    def broadcast(self, pointer: str) -> str:
+        scalar = self.emit(f"load double, ptr {pointer}")
+        first = self.emit(f"insertelement {_VECTOR} poison, double {scalar}, i32 0")
+        mask = f"<{LANES} x i32> zeroinitializer"
+        return self.emit(f"shufflevector {_VECTOR} {first}, {_VECTOR} poison, {mask}")
+
+    def element(self, pointer: str) -> str:
+        return self.emit(f"getelementptr double, ptr {pointer}, i64 %at")
+
+    def compare(self, predicate: str, a: str, b: str) -> str:
+        return self.emit(f"fcmp {predicate} {_VECTOR} {a}, {b}")
+
+    def select(self, condition: str, a: str, b: str) -> str:
+        return self.emit(f"select {_BITS} {condition}, {_VECTOR} {a}, {_VECTOR} {b}")
+
+    def operation(self, node: Expr) -> str:
+        if node.op == "const":
+            return _literal(node.data)
+        args = [self.registers[arg] for arg in node.args]
+        a, b = args[0], args[-1]
+        if node.op in _ARITHMETIC:
+            return self.emit(f"{_ARITHMETIC[node.op]} {_VECTOR} {a}, {b}")
+        if node.op in _INTRINSICS:
+            name = f"@llvm.{_INTRINSICS[node.op]}.v{LANES}f64"
+            return self.emit(f"call {_VECTOR} {name}({_VECTOR} {a})")
+        if node.op in _PREDICATES:
+            self.conditions[node] = self.compare(_PREDICATES[node.op], a, b)
+            return self.select(self.conditions[node], _literal(1), _literal(0))
+        if node.op == "where":
+            condition = self.conditions.get(node.args[0]) or self.compare("une", a, _literal(0))
+            return self.select(condition, args[1], b)
+        if node.op == "neg":
+            return self.emit(f"fneg {_VECTOR} {a}")
+        extreme = self.select(self.compare("ogt" if node.op == "max" else "olt", a, b), a, b)
+        return self.select(self.compare("uno", a, a), a, extreme)  # NaN spreads, as in NumPy
+
+
+def module_text(
+    inputs: Sequence[Expr], varying: Sequence[bool], outputs: Sequence[Expr], ndim: int
+) -> str:
+    """Return the IR. An input is contiguous along the rows if ``varying``, and else constant."""
+    writer, nodes = _Writer(), ordered(outputs)
+    lines, registers = writer.lines, writer.registers
+    lines.append("entry:")
+    last = writer.emit(f"sub i64 {writer.entry(ndim - 1)}, {LANES}")
+    lines += ["br label %rows", "rows:", "%row = phi i64 [%first, %entry], [%row.next, %done]"]
+    pointers = writer.row_pointers(ndim, len(inputs) + len(outputs))
+    moving = {node.data for node, varies in zip(inputs, varying, strict=True) if varies}
+    source = dict(zip(inputs, pointers, strict=False))
+    for node in nodes:
+        if moving.isdisjoint(node.symbols):
+            registers[node] = (
+                writer.broadcast(source[node]) if node in source else writer.operation(node)
+            )
+    # The last vector of a row overlaps the one before it, which saves a scalar remainder loop.
+    lines += ["br label %lanes", "lanes:", "%i = phi i64 [0, %rows], [%i.next, %lanes]"]
+    lines += [f"%more = icmp slt i64 %i, {last}", f"%at = select i1 %more, i64 %i, i64 {last}"]
+    for node in nodes:
+        if node in source and node not in registers:
+            load = f"load {_VECTOR}, ptr {writer.element(source[node])}, align 8"
+            registers[node] = writer.emit(load)
+        elif node not in registers:
+            registers[node] = writer.operation(node)
+    for node, pointer in zip(outputs, pointers[len(inputs) :], strict=True):
+        lines.append(f"store {_VECTOR} {registers[node]}, ptr {writer.element(pointer)}, align 8")
+    lines += [f"%i.next = add i64 %i, {LANES}", "br i1 %more, label %lanes, label %done", "done:"]
+    lines += ["%row.next = add i64 %row, 1", "%again = icmp slt i64 %row.next, %last"]
+    lines += ["br i1 %again, label %rows, label %exit", "exit:", "ret void", "}"]
+    declared = [f"declare {_VECTOR} @llvm.{f}.v{LANES}f64({_VECTOR})" for f in _INTRINSICS.values()]
+    return "\n".join(
+        [*declared, "define void @kernel(ptr %table, i64 %first, i64 %last) {", *lines]
+    )

@@ -1,0 +1,173 @@
+"""A list of expressions, run over a grid again and again.
+
+Python calls and transcendental functions are *stages*: NumPy computes each at the shape of its own
+inputs, and again only when one of them has changed. The arithmetic that remains is interpreted
+while the job is small, and runs as one compiled loop after that. Both give the same bits.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import operator
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hjbfd._formulas.expression import Expr, apply, ordered, rebuild, symbol
+from hjbfd._formulas.values import Evaluator
+from hjbfd._kernels.ir import LANES, OPERATIONS, module_text
+from hjbfd._kernels.machine import compile_kernel
+from hjbfd._kernels.threads import in_parts
+from hjbfd.operators._types import Array
+
+#: The start of the names of arrays that change in place, so that nothing is kept of them.
+LIVE = "@!"
+#: Interpreting costs as much per call as this many nodes do.
+_CALL_NODES = 1000
+#: A program is compiled once it has been interpreted on this many nodes in all.
+_COMPILE_AFTER = 50_000
+_STAGE_NUMBERS = itertools.count()
+
+
+def is_simple_exponent(p: float) -> bool:
+    """Return whether products and a square root give this power."""
+    return abs(p) <= 8 and 2 * p == round(2 * p)
+
+
+def _power(base: Expr, p: float) -> Expr:
+    if p < 0:
+        return 1 / _power(base, -p)
+    if p <= 1:
+        return apply("sqrt", base) if p == 0.5 else base**p
+    if p < 2:
+        return base * apply("sqrt", base)
+    half = _power(base, p // 2)
+    return half * half * _power(base, p % 2)
+
+
+def _lowered(node: Expr, args: list[Expr]) -> Expr:
+    if node.op in ("pow", "crra") and args[1].op == "const" and is_simple_exponent(args[1].data):
+        base, p = args[0], args[1].data
+        if node.op == "pow":
+            return _power(base, p)
+        if p == 1:
+            return apply("log", base)
+        return (_power(base, 1 - p) - 1) / (1 - p) + (apply("sqrt", base) - apply("sqrt", base))
+    return rebuild(node, args) if args else node
+
+
+class _Stage:
+    def __init__(self, node: Expr) -> None:
+        self.inputs = sorted(node.symbols)
+        self.live = any(name.startswith(LIVE) for name in self.inputs)
+        self.name = f"{LIVE if self.live else '@'}stage {next(_STAGE_NUMBERS)}"
+        self.evaluate = Evaluator([node])
+
+    def update(self, scope: dict[str, Any]) -> None:
+        if not self.live:
+            given, before = [scope[name] for name in self.inputs], scope.get(f"{self.name} of")
+            if before is not None and all(map(operator.is_, given, before)):
+                return
+            scope[f"{self.name} of"] = given
+        (scope[self.name],) = self.evaluate(scope)
+
+
+#: Programs that have a stage in common share its result.
+_STAGES: weakref.WeakKeyDictionary[Expr, _Stage] = weakref.WeakKeyDictionary()
+
+
+class Program:
+    """The symbolic work, which serves every grid and all parameter values."""
+
+    def __init__(self, outputs: Sequence[Expr]) -> None:
+        stages: dict[Expr, _Stage] = {}
+        new: dict[Expr, Expr] = {}
+        for old in ordered(outputs):
+            node = _lowered(old, [new[arg] for arg in old.args])
+            if node.args and node.op not in OPERATIONS:
+                stages[node] = _STAGES[node] = _STAGES.get(node) or _Stage(node)
+                node = symbol(stages[node].name)
+            new[old] = node
+        self.stages = stages
+        self.outputs = [new[root] for root in outputs]
+        self.inputs = [node for node in ordered(self.outputs) if node.op == "symbol"]
+        self.names: list[str] = [node.data for node in self.inputs]
+        self.work = 0
+        self._kernels: dict[tuple[Any, ...], Any] = {}
+
+    @functools.cached_property
+    def interpret(self) -> Evaluator:
+        return Evaluator(self.outputs)
+
+    def kernel(self, varying: tuple[bool, ...], ndim: int) -> Any:
+        if (varying, ndim) not in self._kernels:
+            text = module_text(self.inputs, varying, self.outputs, ndim)
+            self._kernels[varying, ndim] = compile_kernel(text)
+        return self._kernels[varying, ndim]
+
+    def values(self, scope: dict[str, Any]) -> list[Any]:
+        """Return the outputs, each at its own shape."""
+        for stage in self.stages.values():
+            stage.update(scope)
+        return self.interpret(scope)
+
+
+class Run:
+    """A program tied to the contiguous arrays, all of one shape, that receive its outputs."""
+
+    def __init__(self, program: Program, out: Sequence[Array]) -> None:
+        self._program, self.out, self._shape = program, out, out[0].shape
+        self._size = math.prod(self._shape)
+        self._dims = [k - len(self._shape) for k, n in enumerate(self._shape) if n > 1]
+        self._lengths = [self._shape[k] for k in self._dims]
+        count = len(program.inputs)
+        self._given: list[Any] = [None] * count
+        self._held: list[Any] = [None] * count  # the arrays whose addresses are in the table
+        self._varying = [False] * count
+
+    @functools.cached_property
+    def _table(self) -> tuple[int, Any]:
+        """Return the address of the kernel's table, and a view of its row for each array."""
+        ndim, count = len(self._dims), len(self._held)
+        table = np.zeros(ndim + (count + len(self.out)) * (ndim + 1), np.int64)
+        table[:ndim] = self._lengths
+        rows = table[ndim:].reshape(-1, ndim + 1)
+        rows[count:] = [self._row(array) for array in self.out]
+        return table.ctypes.data, rows
+
+    def _row(self, array: Array) -> list[int]:
+        shape, strides, ndim = array.shape, array.strides, array.ndim
+        steps = [strides[k] if -k <= ndim and shape[k] > 1 else 0 for k in self._dims]
+        return [array.ctypes.data, *steps]
+
+    def _bind(self, k: int, value: Any) -> None:
+        array = np.asarray(value, dtype=float, order="C")
+        if array.ndim > len(self._shape) or any(
+            n not in (1, m) for n, m in zip(array.shape[::-1], self._shape[::-1], strict=False)
+        ):
+            raise ValueError(f"an input of shape {array.shape} does not fit {self._shape}")
+        self._table[1][k] = row = self._row(array)
+        self._held[k], self._varying[k] = array, row[-1] != 0
+        # A copy would miss changes made in place, so it is made again at each call.
+        self._given[k] = value if array is value or not isinstance(value, np.ndarray) else None
+
+    def __call__(self, scope: dict[str, Any]) -> Sequence[Array]:
+        program = self._program
+        program.work += self._size + _CALL_NODES
+        if program.work < _COMPILE_AFTER or not self._dims or self._lengths[-1] < LANES:
+            for array, value in zip(self.out, program.values(scope), strict=True):
+                array[...] = value
+            return self.out
+        for stage in program.stages.values():
+            stage.update(scope)
+        for k, name in enumerate(program.names):
+            if scope[name] is not self._given[k]:
+                self._bind(k, scope[name])
+        kernel = program.kernel(tuple(self._varying), len(self._dims))
+        rows = self._size // self._lengths[-1]
+        in_parts(functools.partial(kernel, self._table[0]), rows, self._size)
+        return self.out
