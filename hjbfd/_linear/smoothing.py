@@ -1,0 +1,151 @@
+"""The compiled loops of the multigrid cycle.
+
+A matrix is passed as ``(rates, diagonal, strides, links)``, with ``links`` in CSR form and empty if
+there are none. The last stride is 1. A neighbour beyond an edge has rate zero, so its index only
+has to stay in range. Indices are unsigned, which spares numba's test for negative ones.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hjbfd.operators._jit import Kernel
+from hjbfd.operators._types import Array
+
+U = np.uint64
+
+
+@Kernel
+def factor(matrix: Any, kill: Array, inverse: Array) -> None:
+    """Fill in the diagonal, and invert the pivots of the LU factors that keep the off-diagonals."""
+    rates, diagonal, strides, (starts, targets, weights) = matrix
+    last, previous = len(strides) - 1, 0.0
+    for node in range(kill.size):
+        i, total, lost = U(node), kill[node], 0.0
+        for k in range(len(strides)):
+            total += rates[k, 0, i] + rates[k, 1, i]
+        for k in range(last):
+            j = U(max(node - strides[k], 0))
+            lost += rates[k, 0, i] * rates[k, 1, j] * inverse[j]
+        if weights.size:
+            for entry in range(starts[node], starts[node + 1]):
+                total += weights[entry]
+                other = targets[entry]
+                if other < node:
+                    for back in range(starts[other], starts[other + 1]):
+                        if targets[back] == node:
+                            lost += weights[entry] * weights[back] * inverse[other]
+        diagonal[i] = total
+        pivot = (total - lost) - rates[last, 0, i] * rates[last, 1, U(max(node - 1, 0))] * previous
+        inverse[i] = previous = 1 / pivot
+
+
+@Kernel
+def multiply(matrix: Any, x: Array, out: Array) -> None:
+    """Set ``out`` to the matrix times ``x``."""
+    rates, diagonal, strides, (starts, targets, weights) = matrix
+    n, reach = x.size, strides[0]
+    for node in range(reach, n - reach):  # no clamps, so this part is vectorised
+        total = diagonal[U(node)] * x[U(node)]
+        for k in range(len(strides)):
+            total -= rates[k, 0, U(node)] * x[U(node - strides[k])]
+            total -= rates[k, 1, U(node)] * x[U(node + strides[k])]
+        out[U(node)] = total
+    for first in (0, n - reach):
+        for node in range(first, first + reach):
+            total = diagonal[node] * x[node]
+            for k in range(len(strides)):
+                total -= rates[k, 0, node] * x[max(node - strides[k], 0)]
+                total -= rates[k, 1, node] * x[min(node + strides[k], n - 1)]
+            out[node] = total
+    if weights.size:
+        for node in range(n):
+            for entry in range(starts[node], starts[node + 1]):
+                out[node] -= weights[U(entry)] * x[U(targets[U(entry)])]
+
+
+@Kernel
+def substitute(matrix: Any, inverse: Array, b: Array, x: Array) -> None:
+    """Solve with the incomplete factors. ``x`` may be ``b``."""
+    rates, _, strides, (starts, targets, weights) = matrix
+    n, last, carried = x.size, len(strides) - 1, 0.0
+    for node in range(n):
+        i = U(node)
+        total = b[i]
+        for k in range(last):
+            total += rates[k, 0, i] * x[U(max(node - strides[k], 0))]
+        if weights.size:
+            for entry in range(starts[i], starts[i + U(1)]):
+                if targets[U(entry)] < node:
+                    total += weights[U(entry)] * x[U(targets[U(entry)])]
+        x[i] = carried = total * inverse[i] + rates[last, 0, i] * inverse[i] * carried
+    for node in range(n - 1, -1, -1):
+        i, total = U(node), 0.0
+        for k in range(last):
+            total += rates[k, 1, i] * x[U(min(node + strides[k], n - 1))]
+        if weights.size:
+            for entry in range(starts[i], starts[i + U(1)]):
+                if targets[U(entry)] > node:
+                    total += weights[U(entry)] * x[U(targets[U(entry)])]
+        x[i] = carried = (x[i] + total * inverse[i]) + rates[last, 1, i] * inverse[i] * carried
+
+
+@Kernel
+def coarsen(
+    matrix: Any, kill: Array, weight: Array, parent: Any, relief: Array, rates: Array, leak: Array
+) -> None:
+    """Sum the weighted rows and the columns of each aggregate into ``rates`` and ``leak``.
+
+    Such sums overstate diffusion, which is what two neighbours exchange, by the ratio of the
+    spacings. ``relief`` is the share of it to take away along each axis.
+    """
+    fine, _, strides, _ = matrix
+    rates[:], leak[:] = 0.0, 0.0
+    for node in range(kill.size):
+        i, p = U(node), U(parent[node])
+        leak[p] += weight[i] * kill[i]
+        for k in range(len(strides)):
+            j = U(max(node - strides[k], 0))
+            q = U(parent[j])
+            if p != q:
+                down, up = (
+                    weight[i] * fine[k, 0, i],
+                    weight[j] * fine[k, 1, j] * (node >= strides[k]),
+                )
+                excess = relief[k] * max(min(down, up), 0.0)
+                rates[k, 0, p] += down - excess
+                rates[k, 1, q] += up - excess
+
+
+@Kernel
+def descend(
+    matrix: Any,
+    inverse: Array,
+    b: Array,
+    x: Array,
+    r: Array,
+    weight: Array,
+    parent: Any,
+    out: Array,
+) -> None:
+    """Smooth from zero, and gather the residual on the next level."""
+    substitute(matrix, inverse, b, x)
+    multiply(matrix, x, r)
+    out[:] = 0.0
+    for i in range(b.size):
+        out[U(parent[i])] += weight[i] * (b[i] - r[i])
+
+
+@Kernel
+def ascend(
+    matrix: Any, inverse: Array, b: Array, x: Array, r: Array, weight: Array, parent: Any, e: Array
+) -> None:
+    """Add the next level's correction, and smooth."""
+    for i in range(b.size):
+        x[i] += weight[i] * e[U(parent[i])]
+    multiply(matrix, x, r)
+    for i in range(b.size):
+        r[i] = b[i] - r[i]
+    substitute(matrix, inverse, r, r)
+    for i in range(b.size):
+        x[i] += r[i]

@@ -1,0 +1,73 @@
+"""The choice of a linear solver, and of another when one stalls."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from hjbfd._linear.amg import algebraic_multigrid
+from hjbfd._linear.direct import banded_lu, is_banded, sparse_lu
+from hjbfd._linear.krylov import GCR
+from hjbfd._linear.multigrid import Level
+from hjbfd._linear.sweep import sweep, sweep_plan
+from hjbfd._linear.system import Stalled, System
+from hjbfd.operators._types import Array
+
+METHODS = ("auto", "direct", "multigrid", "amg")
+#: Above this many nodes, LU in three or more dimensions fills in too much to be a fallback.
+_LU_NODES = 20_000
+
+
+class LinearSolver:
+    """Solves one system after another on one grid. A method that stalled is not tried again."""
+
+    def __init__(self, method: str, volumes: Callable[[], Array]) -> None:
+        self.method, self._volumes = method, volumes
+        self.used: set[str] = set()
+        self._stalled: set[str] = set()
+        self._multigrid: tuple[Level, GCR] | None = None
+
+    def solve(self, system: System, b: Array, rtol: float, transpose: bool = False) -> Array:
+        """Return the solution: exact, or with the residual cut by ``rtol``."""
+        failed = []
+        for name, run in self._attempts(system, b, rtol, transpose):
+            if name in self._stalled:
+                continue
+            try:
+                x = run()
+            except Stalled:
+                failed.append(name)
+                continue
+            if self.method in failed:
+                message = f"linear_solver={self.method!r} stalled; using {name} instead"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._stalled.update(failed)
+            self.used.add(name)
+            return x
+        raise Stalled(f"{' and '.join(failed)} failed")
+
+    def _attempts(
+        self, system: System, b: Array, rtol: float, transpose: bool
+    ) -> Iterator[tuple[str, Callable[[], Array]]]:
+        stencil, method = system.stencil, self.method
+        lu = functools.partial(sparse_lu, system, b, transpose)
+        amg = functools.partial(algebraic_multigrid, system, b, rtol, transpose)
+        axes = len(stencil.dims)
+        if method in ("auto", "direct") and is_banded(stencil):
+            yield "banded", functools.partial(banded_lu, system, b, transpose)
+        if method == "auto" and axes > 1 and not transpose and (plan := sweep_plan(stencil)):
+            yield "sweep", functools.partial(sweep, system, b, plan)
+        if method == "multigrid" and axes or method == "auto" and axes > 1:
+            yield "multigrid", functools.partial(self._cycles, system, b, rtol, transpose)
+        if method == "amg" or method != "direct" and axes > 2 and b.size > _LU_NODES:
+            yield "amg", amg
+        yield "lu", lu
+
+    def _cycles(self, system: System, b: Array, rtol: float, transpose: bool) -> Array:
+        if self._multigrid is None:
+            weight = np.ascontiguousarray(self._volumes()).ravel()
+            self._multigrid = Level(system.stencil.shape, system.stencil.dims, weight), GCR(b.size)
+        level, krylov = self._multigrid
+        level.prepare(system, transpose)
+        return krylov.solve(level.multiply, level.cycle, b, rtol)

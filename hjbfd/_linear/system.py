@@ -1,0 +1,25 @@
+"""The linear system of one policy."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from hjbfd.operators._stencil import Stencil
+from hjbfd.operators._types import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class System(NamedTuple):
+    """The matrix ``kill - generator``. Axes of regimes come first."""
+
+    stencil: Stencil
+    kill: Array
+
+    def matrix(self) -> csr_array:
+        return -self.stencil.generator(self.kill)
+
+
+class Stalled(Exception):
+    """This method cannot solve this system, though another one may."""
