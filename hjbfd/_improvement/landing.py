@@ -1,0 +1,51 @@
+"""Where a jump lands on the grid, and the transitions that this makes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hjbfd._formulas.expression import Expr, call, constant, maximum, where
+from hjbfd._improvement import symbols
+from hjbfd._spec.parsed import Parsed
+from hjbfd.operators._interpolation import corners, interpolate, position_of
+from hjbfd.operators._stencil import NO_LINKS, Links
+from hjbfd.operators._types import Array
+
+
+def positions(parsed: Parsed, order: Sequence[str], jump: Mapping[str, Expr]) -> list[Expr]:
+    """Return the fractional index on each axis: clipped to a range, NaN if it is no regime."""
+
+    def position(name: str) -> Expr:
+        if name not in jump:
+            return symbols.index(name)
+        if name in parsed.continuous:
+            return call(position_of, symbols.points(name), jump[name])
+        found = constant(np.nan)
+        values = parsed.regimes[name].values
+        size = constant(0)
+        for value in values:
+            size = maximum(size, abs(value))
+        for k, value in enumerate(values):
+            found = where(abs(jump[name] - value) <= 1e-12 * size, k, found)
+        return found
+
+    return [position(name) for name in order]
+
+
+def value_at(landing: Sequence[Expr]) -> Expr:
+    return call(interpolate, symbols.VALUE, *landing)
+
+
+def links(landing: Sequence[Any], rate: Array) -> Links:
+    """Return the transitions of the nodes that jump at a positive rate."""
+    source = np.flatnonzero(rate)
+    if not source.size:
+        return NO_LINKS
+    jumping = rate != 0
+    chosen = [np.broadcast_to(position, rate.shape)[jumping] for position in landing]
+    speed = rate[jumping]
+    return Links.joined(
+        Links.between(source, target, speed * weight)
+        for target, weight in corners(rate.shape, chosen)
+    )

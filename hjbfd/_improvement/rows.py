@@ -1,0 +1,207 @@
+"""The row that each node takes, with its residual: going on, stopping, a push or an impulse."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hjbfd._formulas.calculus import derivative, magnitude
+from hjbfd._formulas.expression import (
+    ZERO,
+    Expr,
+    apply,
+    constant,
+    maximum,
+    minimum,
+    substitute,
+    total,
+    where,
+)
+from hjbfd._improvement import symbols
+from hjbfd._improvement.hamiltonian import ROUNDING, Hamiltonian, on_edge
+from hjbfd._improvement.symbols import CHOICE, INERTIA, VALUE
+from hjbfd._kernels.program import Program
+from hjbfd._spec.parsed import Parsed, ParsedSingular
+
+#: The codes of the rows. Each impulse, then each push, has one from ``FIRST_ACTION`` on.
+ABSORB, GO_ON, STOP, FIRST_ACTION = -1, 0, 1, 2
+#: The share of the value's size, times the diagonal, that rounding can leave in a residual.
+_NOISE = 8 * float(np.finfo(float).eps)
+NEVER = constant(-math.inf)
+
+
+class Push(NamedTuple):
+    gain: Expr  # from one step of it
+    shares: dict[str, tuple[Expr, Expr]]  # of the step that go down and up each axis
+
+
+def action_codes(parsed: Parsed) -> dict[str, int]:
+    return {name: FIRST_ACTION + k for k, name in enumerate([*parsed.impulses, *parsed.singular])}
+
+
+def is_scale_free(parsed: Parsed) -> bool:
+    """Return whether a control meets more than a parabola in the reward, as under power utility.
+
+    The policy then rests on the value's relative accuracy, however small the value is.
+    """
+    return any(
+        derivative(derivative(derivative(parsed.reward, name), name), name) is not ZERO
+        for name in parsed.controls
+    )
+
+
+def push(parsed: Parsed, singular: ParsedSingular) -> Push:
+    speeds, blocked, change = {}, ZERO, parsed.sign * singular.payoff
+    for name, amount in singular.direction.items():
+        h = symbols.spacing(name)
+        down, up = maximum(-amount, 0), maximum(amount, 0)
+        blocked += on_edge(name, 0) * (down > 0) + on_edge(name, 1) * (up > 0)
+        width = apply("hoist", maximum(h.below, h.above))  # on an edge, the one cell there is
+        speeds[name] = (
+            down / where(h.below > 0, h.below, width),
+            up / where(h.above > 0, h.above, width),
+        )
+        for speed, step in zip(speeds[name], (-1, 1), strict=True):
+            change += speed * (symbols.neighbour(name, step) - VALUE)
+    whole = total(speed for pair in speeds.values() for speed in pair)
+    still = where(change > 0, change + symbols.TYPICAL, NEVER)  # paid without moving: a cycle
+    divisor = where(whole > 0, whole, 1)
+    shares = {name: (down / divisor, up / divisor) for name, (down, up) in speeds.items()}
+    return Push(where(blocked, NEVER, where(whole <= 0, still, change / divisor)), shares)
+
+
+class Rows:
+    """The expressions for a Howard step, by name, and the program that computes them.
+
+    With ``best``, the formulas of the inner controls, each node takes its best row. Without it,
+    the controls and the choices are those in the scope.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, best: Mapping[str, Expr] | None) -> None:
+        self._hamiltonian, self._parsed = hamiltonian, hamiltonian.parsed
+        parsed, self._optimise = self._parsed, best is not None
+        self._codes = action_codes(parsed)
+        self._pushes = {name: push(parsed, singular) for name, singular in parsed.singular.items()}
+        self._motion = {
+            n: hamiltonian.motion(n, hamiltonian.settled_drift(n)) for n in hamiltonian.axes
+        }
+        self._fading = maximum(hamiltonian.kill, 0) + symbols.SLOWEST
+        self._size = self._value_size()
+        outflow = [abs(motion.down) + abs(motion.up) for motion in self._motion.values()]
+        outflow += [*hamiltonian.switches.values(), *(rate for rate, _ in hamiltonian.jumps)]
+        outflow += [self._cross_rate(name) for name in hamiltonian.correlated]
+        #: The rate of the rows that act at once. Any would do; this one keeps the rows alike.
+        self._stiffness = self._fading + INERTIA + total(outflow)
+        formulas = self._formulas()
+        formulas |= {("control", name): u for name, u in (best or {}).items()}
+        self.keys = list(formulas)
+        self.program = Program([substitute(formula, best or {}) for formula in formulas.values()])
+
+    def _cross_rate(self, name: str) -> Expr:
+        h, sigma = symbols.spacing(name), self._parsed.continuous[name].volatility
+        return sigma * sigma * (h.per_down + h.per_up)
+
+    def _value_size(self) -> Expr:
+        """Return the size that an error in the value is measured against."""
+        if not is_scale_free(self._parsed):
+            return abs(VALUE) + symbols.TYPICAL
+        flow = abs(self._hamiltonian.flow)
+        steps = total(abs(motion.change) for motion in self._motion.values())
+        local = 100 * (flow + steps) / self._fading
+        return abs(VALUE) + where((local > 0) * (local < symbols.TYPICAL), local, symbols.TYPICAL)
+
+    def _formulas(self) -> dict[Any, Expr]:
+        hamiltonian = self._hamiltonian
+        going_on = hamiltonian.off_axes() + total(m.change for m in self._motion.values())
+        if self._parsed.horizon is not None:
+            going_on += INERTIA * (symbols.LATER - VALUE)
+        choice, residual = self._choose(going_on)
+        stiffness, fault = self._stiffness, self._fault()
+        absorbed, payoff = hamiltonian.absorption()
+        choice, fault = where(absorbed, ABSORB, choice), where(absorbed, 0, fault)
+        stiffness = where(
+            absorbed, where(stiffness < math.inf, stiffness, symbols.SLOWEST), stiffness
+        )
+        residual = where(absorbed, stiffness * (payoff - VALUE), residual)
+        unit = self._size * where(absorbed, stiffness, self._fading)
+        excess = abs(residual) - _NOISE * stiffness * self._size
+        error = minimum(maximum(excess, 0) / unit, 1e300) + (residual - residual)
+        running, ended = apply("eq", choice, GO_ON), choice < FIRST_ACTION
+        formulas: dict[Any, Expr] = {
+            "residual": residual,
+            "error": where(fault, math.nan, error),
+            "kill": where(running, hamiltonian.kill + INERTIA, where(ended, stiffness, 0)),
+        }
+        formulas |= self._rates(choice, running)
+        if choice is not ZERO:
+            formulas["choice"] = choice
+        if choice is not ZERO and self._optimise:
+            formulas["lead"] = (residual - going_on) / unit
+        if self._parsed.impulses:
+            formulas["stiffness"] = stiffness
+        return formulas
+
+    def _gains(self) -> dict[int, Expr]:
+        """Return what each alternative to going on would add to the value."""
+        parsed = self._parsed
+        gains = {self._codes[name]: symbols.gain(name) for name in parsed.impulses}
+        gains |= {self._codes[name]: push.gain for name, push in self._pushes.items()}
+        if self._optimise:
+            gains = {code: where(symbols.BANNED, NEVER, gain) for code, gain in gains.items()}
+        return (
+            gains
+            if parsed.stopping is None
+            else {STOP: parsed.sign * parsed.stopping - VALUE} | gains
+        )
+
+    def _choose(self, going_on: Expr) -> tuple[Expr, Expr]:
+        # The last choice keeps a near-tie, or rounding could swap two rows for ever.
+        margin = self._size * (symbols.TOLERANCE / 2 * self._fading + _NOISE * self._stiffness)
+        choice, residual, bar = constant(GO_ON), going_on, going_on + margin * (CHOICE < 0.5)
+        for code, gain in self._gains().items():
+            row, before = self._stiffness * gain, apply("eq", CHOICE, code)
+            offer = row + margin * before
+            taken = offer > bar if self._optimise else before * (gain > NEVER)
+            choice, residual = where(taken, code, choice), where(taken, row, residual)
+            bar = where(taken, offer, bar)
+        return choice, residual
+
+    def _rates(self, choice: Expr, running: Expr) -> dict[Any, Expr]:
+        rates: dict[Any, Expr] = {}
+        for name, motion in self._motion.items():
+            for side, rate in enumerate(motion[:2]):
+                rate = where(running, rate, 0)
+                for action, step in self._pushes.items():
+                    share = step.shares.get(name, (ZERO, ZERO))[side]
+                    pushing = apply("eq", choice, self._codes[action])
+                    rate = where(pushing, self._stiffness * share, rate)
+                rates["rate", name, side] = rate
+        for key, rate in self._hamiltonian.switches.items():
+            rates["switch", *key] = where(running, maximum(rate, 0), 0)
+        for k, (rate, _) in enumerate(self._hamiltonian.jumps):
+            rates["jump", k] = where(running, maximum(rate, 0), 0)
+        return rates
+
+    def _fault(self) -> Expr:
+        """Return a test for what is wrong at a node and would not show as a NaN by itself."""
+        parsed = self._parsed
+        rates = [
+            *(event.rate for event in parsed.events.values()),
+            *self._hamiltonian.switches.values(),
+        ]
+        faults = [is_negative(rate) for rate in rates]
+        faults += [apply("ne", gain, gain) for gain in self._gains().values()]
+        for control in parsed.controls.values():
+            if control.min is not None and control.max is not None:
+                faults.append(is_negative(control.max - control.min))
+            limits = [*(control.values or ()), control.min or ZERO, control.max or ZERO]
+            faults += [apply("ne", limit, limit) for limit in limits]
+        if parsed.horizon is not None:
+            faults.append((INERTIA > 0) * (self._hamiltonian.kill + INERTIA <= 0))
+        return total(faults)
+
+
+def is_negative(formula: Expr) -> Expr:
+    """Return the test that a formula is below zero by more than rounding."""
+    return formula < -ROUNDING * magnitude(formula)

@@ -1,0 +1,178 @@
+"""The maximum of a function of one variable, at every node at once.
+
+A scan finds the two highest peaks and Brent's method climbs each. The function is evaluated for
+all nodes together, so the compiled parts only take in values and propose the next points.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hjbfd.operators._jit import Kernel
+from hjbfd.operators._types import Array
+
+#: A peak is the row (a, x, b, f(a), f(x), f(b)); a climb adds Brent's memory to it.
+A, X, B, FA, FX, FB, W, V, FW, FV, STEP, OLD_STEP, TOL, PROBES, NEXT = range(15)
+_GOLDEN = 0.381966011250105
+_SMOOTH_TOL, _KINK_TOL = 1e-6, 1e-11
+_MOST_STEPS = 120
+
+
+def maximise(
+    f: Callable[[Array], Array],
+    shape: tuple[int, ...],
+    scan: Iterable[tuple[Any, Array]],
+    seeds: Sequence[tuple[Array, Array]],
+    climb: bool = True,
+) -> tuple[Array, Array]:
+    """Return the best point and its value. NaN counts as minus infinity.
+
+    ``scan`` yields increasing points and their values, in batches along a first axis. ``seeds`` are
+    points with values that may be exact maxima, such as kinks; the first wins ties.
+    """
+    size = int(np.prod(shape))
+    recent = np.full((4, size), -np.inf)
+    peaks = np.full((2, 6, size), -np.inf)
+    for points, values in scan:
+        batch = np.broadcast_to(points, values.shape).reshape(-1, size)
+        _take_samples(recent, peaks, np.ascontiguousarray(batch), values.reshape(-1, size))
+    _take_samples(recent, peaks, np.full((1, size), np.inf), np.full((1, size), -np.inf))
+    known = [(x.ravel(), value.ravel()) for x, value in seeds]
+    best, height = known[0][0], np.fmax(known[0][1], -np.inf)
+    for x, value in [*known[1:], (peaks[0, X], peaks[0, FX])]:
+        best, height = np.where(value > height, x, best), np.fmax(value, height)
+    for peak in peaks if climb else []:
+        x, value = _climb(lambda x: f(x.reshape(shape)).ravel(), peak, known, best, height)
+        best, height = np.where(value > height, x, best), np.fmax(value, height)
+    return best.reshape(shape), height.reshape(shape)
+
+
+def _climb(
+    f: Callable[[Array], Array],
+    peak: Array,
+    seeds: Sequence[tuple[Array, Array]],
+    best: Array,
+    height: Array,
+) -> tuple[Array, Array]:
+    state = np.empty((best.size, NEXT + 1))
+    if not _start(state, peak, best, height):
+        return best, height
+    for x, value in seeds:
+        _take_seed(state, x, value)
+    value = np.empty(0)
+    for _ in range(_MOST_STEPS):
+        x = np.empty(best.size)
+        if not _advance(state, value, x):
+            break
+        value = f(x)
+    return state[:, X], state[:, FX]
+
+
+@Kernel
+def _take_samples(recent: Array, peaks: Array, points: Array, values: Array) -> None:
+    for m in range(points.shape[0]):
+        for i in range(points.shape[1]):
+            x, fx = recent[2, i], recent[3, i]
+            b, fb = points[m, i], values[m, i] if values[m, i] == values[m, i] else -np.inf
+            if not b > x:
+                continue
+            if fx >= fb and fx > recent[1, i] and fx > peaks[1, FX, i]:
+                rank = 0 if fx > peaks[0, FX, i] else 1
+                for k, entry in enumerate((recent[0, i], x, b, recent[1, i], fx, fb)):
+                    peaks[1, k, i] = peaks[0, k, i]
+                    peaks[rank, k, i] = entry
+            recent[0, i], recent[1, i], recent[2, i], recent[3, i] = x, fx, b, fb
+
+
+@Kernel
+def _start(state: Array, peak: Array, best: Array, height: Array) -> int:
+    """Set up a climb at each node whose peak could still be the highest, and count them."""
+    count = 0
+    for i in range(best.size):
+        s, x, fx = state[i], peak[X, i], peak[FX, i]
+        s[:6], drop = peak[:, i], 0.0
+        for end, value in ((A, FA), (B, FB)):
+            if abs(s[end]) == np.inf:
+                s[end], s[value] = x, fx
+            drop = max(drop, fx - s[value])
+        first = fx >= height[i] or s[A] <= best[i] <= s[B]
+        if fx > -np.inf and (first or fx + 4 * drop > height[i]):
+            count += 1
+        else:
+            s[A:FA], s[FA:W] = best[i], height[i]
+        s[W], s[FW], s[V], s[FV] = s[A], s[FA], s[B], s[FB]
+        s[STEP] = s[OLD_STEP] = s[B] - s[A]
+        s[TOL], s[PROBES], s[NEXT] = _SMOOTH_TOL * max(abs(s[X]), 1e-3 * s[STEP]), 2, s[X]
+    return count
+
+
+@Kernel
+def _take_seed(state: Array, x: Array, value: Array) -> None:
+    for i in range(x.size):
+        s = state[i]
+        if s[A] < x[i] < s[B] and abs(x[i] - s[X]) > 0.5 * s[TOL]:
+            _record(s, x[i], value[i])
+            s[TOL] = _SMOOTH_TOL * max(abs(s[X]), 1e-3 * (s[B] - s[A]))
+
+
+@Kernel
+def _record(s: Array, u: float, fu: float) -> None:
+    """Narrow the bracket with one more value."""
+    fu = fu if fu == fu else -np.inf
+    if fu > s[FX]:
+        end = A if u > s[X] else B
+        s[end], s[end + FA] = s[X], s[FX]
+        s[V], s[FV], s[W], s[FW], s[X], s[FX] = s[W], s[FW], s[X], s[FX], u, fu
+        return
+    end = A if u < s[X] else B
+    s[end], s[end + FA] = u, fu
+    if fu >= s[FW] or s[W] == s[X]:
+        s[V], s[FV], s[W], s[FW] = s[W], s[FW], u, fu
+    elif fu >= s[FV] or s[V] == s[X] or s[V] == s[W]:
+        s[V], s[FV] = u, fu
+
+
+@Kernel
+def _advance(state: Array, value: Array, x: Array) -> int:
+    """Take the values at the last points, propose the next ones, and count the open climbs."""
+    count = 0
+    for i in range(x.size):
+        s = state[i]
+        if value.size and s[NEXT] != s[X]:
+            if value[i] > s[FX]:
+                s[PROBES] = -1  # the start was no maximum
+            _record(s, s[NEXT], value[i])
+        x[i] = s[NEXT] = s[X] + _step(s)
+        count += s[NEXT] != s[X]
+    return count
+
+
+@Kernel
+def _step(s: Array) -> float:
+    x, left, right = s[X], s[X] - s[A], s[B] - s[X]
+    if s[PROBES] < 0:
+        s[TOL] = min(s[TOL], _SMOOTH_TOL * max(abs(x), left + right))
+    if max(left, right) <= 2 * s[TOL]:
+        # Values that still differ mean a kink or a wall, which repays a finer search.
+        sharp = s[FX] - min(s[FA], s[FB]) > 1e-10 * abs(s[FX])
+        if s[PROBES] >= 0 or not sharp or s[TOL] <= _KINK_TOL * abs(x) or s[PROBES] < -3:
+            return 0.0
+        s[TOL] *= 0.02
+        s[PROBES] -= 1
+    tol, far = s[TOL], right if right > left else -left
+    if s[PROBES] > 0:  # two looks settle a start that is a bound, a kink or the last optimum
+        s[PROBES] -= 1
+        return tol if far > 0 else -tol
+    r, q = (x - s[W]) * (s[FX] - s[FV]), (x - s[V]) * (s[FX] - s[FW])
+    step = ((x - s[W]) * r - (x - s[V]) * q) / (2 * (q - r))
+    if abs(step) < 0.5 * abs(s[OLD_STEP]) and abs(s[OLD_STEP]) > tol and -left < step < right:
+        s[OLD_STEP] = s[STEP]
+        if abs(step) < tol or min(step + left, right - step) < tol:
+            step = tol if far > 0 else -tol
+    elif abs(step) < tol and min(left, right) <= 2 * tol and s[OLD_STEP] != 0:
+        s[OLD_STEP], step = 0.0, tol if far > 0 else -tol
+    else:
+        s[OLD_STEP], step = far, _GOLDEN * far
+    s[STEP] = step
+    return step

@@ -1,0 +1,42 @@
+"""The library's own variables, by which the symbolic equations refer to a grid's arrays."""
+
+from hjbfd._formulas.expression import Expr, symbol
+from hjbfd._kernels.program import LIVE
+from hjbfd.operators._differences import Spacing
+
+VALUE = symbol(f"{LIVE}value")
+LATER = symbol(f"{LIVE}later")  # what a time step starts from
+INERTIA = symbol("@inertia")  # one over the time step; 0 in a stationary problem
+CHOICE = symbol(f"{LIVE}choice")
+BANNED = symbol(f"{LIVE}banned")  # nodes at which an intervention would never lead anywhere
+TYPICAL = symbol(f"{LIVE}typical")  # the mean size of the value
+SLOWEST = symbol("@slowest")  # the least rate at which an error is taken to fade
+TOLERANCE = symbol("@tolerance")
+MESH = symbol("@mesh")
+
+
+def neighbour(state: str, step: int) -> Expr:
+    """Return the value so many nodes along a state. It is arbitrary, but finite, past an edge."""
+    return symbol(f"{LIVE}value {state} {step}")
+
+
+def index(state: str) -> Expr:
+    return symbol(f"@index {state}")
+
+
+def points(state: str) -> Expr:
+    """Return the state's points as a flat array, for use in calls only."""
+    return symbol(f"@points {state}")
+
+
+def spacing(state: str) -> Spacing:
+    return Spacing(*(symbol(f"@{field} {state}") for field in Spacing._fields))
+
+
+def reach(control: str) -> Expr:
+    """Return how far an unbounded control may go for now."""
+    return symbol(f"@reach {control}")
+
+
+def gain(impulse: str) -> Expr:
+    return symbol(f"{LIVE}gain {impulse}")
