@@ -1,0 +1,203 @@
+"""What is wrong with a model at a node, said in the model's own terms."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from hjbfd._errors import ConvergenceError, IllPosedError, ModelError, place
+from hjbfd._formulas.expression import Expr, substitute
+from hjbfd._formulas.values import Evaluator, value_of
+from hjbfd._improvement import symbols
+from hjbfd._improvement.bellman import Bellman
+from hjbfd._improvement.rows import is_negative
+from hjbfd._spec.parsed import Parsed, ParsedControl
+from hjbfd.operators._correlation import correlation_matrix
+
+_MOST_CORNERS = 64
+
+
+def first_node(bellman: Bellman, mask: Any) -> int:
+    return int(np.argmax(np.broadcast_to(mask, bellman.mesh.shape)))
+
+
+def explain(bellman: Bellman) -> Exception:
+    """Return the error for the first node whose residual is not a number."""
+    if not np.isfinite(bellman.value).all():
+        where = bellman.place(first_node(bellman, ~np.isfinite(bellman.value)))
+        return IllPosedError(
+            f"the value is infinite at {where}; raise the discount rate, or bound the payoffs"
+        )
+    node = first_node(bellman, ~np.isfinite(bellman.out["error"]))
+    controls = {name: float(u.flat[node]) for name, u in bellman.controls().items()}
+    point = bellman.state(node)
+    numbers = {k: x for k, x in bellman.scope.items() if isinstance(x, float)} | point | controls
+    parsed = bellman.problem.parsed
+    for message in itertools.chain(
+        _empty_controls(parsed, numbers, place(point)),
+        _bad_values(parsed, numbers, point, controls, _fields_in_force(bellman, point)),
+        _bad_rates(parsed, numbers, place(point | controls)),
+        _bad_correlations(parsed, numbers, place(point | controls)),
+        _bad_jumps(parsed, numbers, place(point | controls)),
+    ):
+        return ModelError(message)
+    inertia = numbers[symbols.INERTIA.data]
+    if inertia and value_of(bellman.problem.hamiltonian.kill, numbers) + inertia <= 0:
+        return ModelError(
+            f"discount: it is so negative at {place(point | controls)} that the value more than "
+            "doubles in one time step; use more points in t"
+        )
+    return ConvergenceError(
+        f"the Hamiltonian overflows at {place(point | controls)}; bound the controls, or rescale"
+    )
+
+
+def _empty_controls(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iterator[str]:
+    for name, control in parsed.controls.items():
+        if control.min is not None and control.max is not None:
+            lower, upper = value_of(control.min, numbers), value_of(control.max, numbers)
+            if lower > upper:
+                yield (
+                    f"controls.{name}: the control set is empty at {where}, where min = {lower:.6g} "
+                    f"exceeds max = {upper:.6g}; change the bounds or the states' ranges"
+                )
+
+
+def _fields_in_force(bellman: Bellman, point: Mapping[str, float]) -> dict[str, Expr]:
+    """Return the formulas that a node's row uses, those that no control enters first."""
+    idle = ["terminal", "impulses."]
+    for name in bellman.problem.parsed.continuous:
+        x = bellman.mesh.axes[name]
+        ends = (("min", x[0]), ("max", x[-1]))
+        idle += [f"states.{name}.at_{side}" for side, end in ends if point[name] != end]
+    fields = [f for f in bellman.problem.parsed.formulas() if not f[0].startswith(tuple(idle))]
+    steered = bellman.problem.hamiltonian.is_steered
+    return dict(sorted(fields, key=lambda field: (".value" not in field[0], steered(field[1]))))
+
+
+def _bad_values(
+    parsed: Parsed,
+    numbers: Mapping[str, float],
+    point: Mapping[str, float],
+    controls: Mapping[str, float],
+    fields: Mapping[str, Expr],
+) -> Iterator[str]:
+    for label, formula in fields.items():
+        value = float(value_of(formula, numbers))
+        used = {name: u for name, u in controls.items() if name in formula.symbols}
+        if not math.isfinite(value) and (label != "stopping" or parsed.sign * value != -math.inf):
+            yield not_finite(label, value, {**point, **used}, bool(used))
+
+
+def not_finite(label: str, value: float, point: Mapping[str, float], steered: bool = False) -> str:
+    what = "NaN" if math.isnan(value) else f"infinite ({value})"
+    remedy = "move the state's range away from that point, or guard the formula with max or where"
+    if steered:
+        remedy = f"no better control is allowed there, so change the control's bounds, {remedy}"
+    return f"{label}: the formula is {what} at {place(point)}; {remedy}"
+
+
+def _rate_fields(parsed: Parsed) -> dict[str, Expr]:
+    fields = parsed.formulas()
+    return {
+        label: formula
+        for label, formula in fields
+        if (label.startswith("events.") and label.endswith(".rate") or ".rates[" in label)
+        and formula.op != "const"
+    }
+
+
+def _negative(label: str, rate: float, where: str) -> str:
+    return (
+        f"{label}: the rate is negative ({rate:.6g}) at {where}; "
+        "narrow the ranges or the controls' bounds, or write max(..., 0)"
+    )
+
+
+def _bad_rates(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iterator[str]:
+    for label, formula in _rate_fields(parsed).items():
+        if (rate := value_of(formula, numbers)) < 0:
+            yield _negative(label, rate, where)
+
+
+def _bad_correlations(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iterator[str]:
+    pairs = {(a, b): value_of(rho, numbers) for a, b, rho in parsed.correlations}
+    if pairs and np.linalg.eigvalsh(correlation_matrix(list(parsed.states), pairs))[0] < 0:
+        yield (
+            f"correlations: at {where} they are {', '.join(f'{x:.6g}' for x in pairs.values())}, "
+            "which no shocks can have; keep them within [-1, 1] and positive semidefinite"
+        )
+
+
+def _bad_jumps(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iterator[str]:
+    for name, event in parsed.events.items():
+        for state, formula in (event.jump or {}).items():
+            end = value_of(formula, numbers)
+            values = parsed.regimes[state].values if state in parsed.regimes else ()
+            if values and not any(math.isclose(end, value_of(x, numbers)) for x in values):
+                yield (
+                    f"events.{name}.jump.{state}: it leads to {end:.6g} from {where}, "
+                    f"which is not among the values of {state}"
+                )
+
+
+def _probes(controls: Mapping[str, ParsedControl], formula: Expr) -> Iterator[dict[str, Any]]:
+    """Yield corners of the set of the controls that a formula uses."""
+    used = {name: c for name, c in controls.items() if name in formula.symbols}
+    ends = [c.values or [x for x in (c.min, c.max) if x] or [0.0, 1.0] for c in used.values()]
+    for corner in itertools.islice(itertools.product(*ends), _MOST_CORNERS):
+        yield dict(zip(used, corner, strict=True))
+
+
+class Inspection:
+    """Checks of what the best rows would pass over: rates at the controls' bounds, and impulses."""
+
+    def __init__(self, parsed: Parsed) -> None:
+        self._tests: list[tuple[str, bool, bool, Evaluator]] = []
+        for label, rate in _rate_fields(parsed).items():
+            bounded = {n: c for n, c in parsed.controls.items() if c.min or c.max or c.values}
+            if rate.symbols.isdisjoint(parsed.controls.keys() - bounded.keys()):
+                for corner in _probes(bounded, rate) if rate.symbols & bounded.keys() else []:
+                    at_corner = substitute(rate, corner)
+                    self._add(label, True, [is_negative(at_corner), at_corner])
+        for name, impulse in parsed.impulses.items():
+            for label, formula in parsed.formulas():
+                if label.startswith(f"impulses.{name}."):
+                    self._add(label, False, _samples(impulse.controls, formula))
+
+    def _add(self, label: str, is_rate: bool, formulas: list[Expr]) -> None:
+        timed = any("t" in formula.symbols for formula in formulas)
+        self._tests.append((label, is_rate, timed, Evaluator(formulas)))
+
+    @staticmethod
+    def run(bellman: Bellman, again: bool = False) -> None:
+        """Raise `ModelError` at a fault. ``again`` leaves out what does not change with time."""
+        parsed = bellman.problem.parsed
+        if "inspection" not in parsed.cache:
+            parsed.cache["inspection"] = Inspection(parsed)
+        for label, is_rate, timed, evaluate in parsed.cache["inspection"]._tests:
+            if again and not timed:
+                continue
+            values = evaluate(bellman.scope)
+            bad = values[0] if is_rate else math.prod(map(np.isnan, values))
+            if np.any(bad):
+                node = first_node(bellman, bad)
+                point, rate = bellman.state(node), np.broadcast_to(values[-1], bellman.mesh.shape)
+                where = f"{place(point)} with a control at its bound"
+                raise ModelError(
+                    _negative(label, rate.flat[node], where)
+                    if is_rate
+                    else not_finite(label, math.nan, point)
+                )
+
+
+def _samples(controls: Mapping[str, ParsedControl], formula: Expr) -> list[Expr]:
+    """Return the formula at the corners of the controls' set, and between two of them."""
+    corners = list(_probes(controls, formula))
+    inside = [
+        {name: (1 - s) * corners[0][name] + s * corners[-1][name] + push for name in corners[0]}
+        for s, push in ((0.3, 0), (0.5, 0), (0.7, 0), (0, 1), (0, -1))
+    ]
+    return [substitute(formula, values) for values in corners + inside]

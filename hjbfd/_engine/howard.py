@@ -1,0 +1,120 @@
+"""Howard's iteration on one grid: choose the best rows, take their value, and repeat."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from hjbfd._engine import reach
+from hjbfd._engine.cycles import check_free_cycles, open_system
+from hjbfd._engine.discounting import Discounting
+from hjbfd._engine.faults import explain
+from hjbfd._engine.task import Report, Task
+from hjbfd._errors import ConvergenceError
+from hjbfd._improvement.bellman import Bellman
+from hjbfd._improvement.rows import ABSORB, STOP
+from hjbfd._linear.solver import LinearSolver
+from hjbfd._linear.system import Stalled
+
+#: An iterative solve cuts the residual this much; the next policy makes more a waste.
+_FORCING = float(os.environ.get("F", 1e-2))
+_TIGHTEST = 1e-9
+
+
+class Howard:
+    def __init__(self, task: Task, bellman: Bellman) -> None:
+        self.task, self.bellman = task, bellman
+        self.solver = LinearSolver(task.options.linear_solver, bellman.mesh.volumes)
+        self.discounting = Discounting(bellman, self.solver, task.pace)
+        self.report = Report(solvers=self.solver.used)
+        # A kink or a free boundary may move by as little as one node a step.
+        self._limit = 300 + 2 * sum(bellman.mesh.shape)
+
+    def run(self, tol: float, limit: int | None = None) -> bool:
+        """Iterate from the present value. Return False if ``limit`` steps were not enough."""
+        for count, error in enumerate(self.steps(tol)):
+            if count == limit and error > tol:
+                return False
+        return True
+
+    def steps(self, tol: float) -> Iterator[float]:
+        """Yield the scaled residual of the present value, and of each iterate until the last."""
+        bellman, forcing, previous = self.bellman, _FORCING, math.inf
+        visits: Counter[tuple[str, str]] = Counter()
+        for count in range(self._limit):
+            error = self._improve()
+            if count and error <= tol and bellman.optimise and reach.widen(self.task, bellman):
+                error, count = self._improve(), 0
+            yield error
+            if os.environ.get("TRACE"):
+                print(
+                    bellman.mesh.shape,
+                    count,
+                    f"{error:.2e}",
+                    self.solver._multigrid and self.solver._multigrid[1].steps,
+                    self.solver.used,
+                )
+            if count and error <= tol:
+                self._finish(error)
+                return
+            if count > 1 and error > 0.7 * previous:
+                # An inexact value may be what holds the policy back.
+                forcing = max(forcing / 10, _TIGHTEST)
+                visits[mark := (f"{error:.6e}", f"{bellman.value.sum():.12e}")] += 1
+                if visits[mark] > 5:
+                    raise self._failure(f"the policy cycles, at a scaled residual of {error:.1e}")
+            previous = error
+            self._evaluate(forcing if bellman.optimise else _TIGHTEST, error, tol)
+        raise self._failure(f"the scaled residual is {error:.1e} after {self._limit} steps")
+
+    def _improve(self) -> float:
+        error = self.bellman.improve()
+        if not math.isfinite(error):
+            raise explain(self.bellman)
+        if self.task.times is None:
+            self.task.progress.advance(f"{self.bellman.mesh.size} nodes, residual {error:.0e}")
+        return error
+
+    def _evaluate(self, forcing: float, error: float, tol: float) -> None:
+        """Move the value to that of the chosen rows. Solving for the change keeps its digits."""
+        bellman = self.bellman
+        system = open_system(bellman)
+        system, residual = self.discounting.solvable(system, bellman.out["residual"].ravel())
+        enough = 0.1 * tol / max(error, tol)
+        try:
+            change = self.solver.solve(system, residual, max(forcing, enough))
+        except Stalled as stall:
+            self.discounting.check_far_fields()
+            raise self._failure(f"the policy's linear system is singular ({stall})") from None
+        bellman.value += change.reshape(bellman.mesh.shape)
+        self.report.iterations += 1
+
+    def _finish(self, error: float) -> None:
+        bellman = self.bellman
+        self.discounting.check()
+        if bellman.choice.ndim:  # these rows state their value outright
+            ended = (bellman.choice == STOP) | (bellman.choice == ABSORB)
+            np.copyto(bellman.value, bellman.ending(), where=ended)
+        self.report.residual = max(self.report.residual, error)
+
+    def _failure(self, what: str) -> ConvergenceError:
+        bellman = self.bellman
+        where = bellman.place(np.argmax(bellman.out["error"]))
+        self.discounting.check()
+        check_free_cycles(bellman)
+        linear = any(
+            edge.kind == "linear"
+            for name in self.task.parsed.continuous
+            for edge in self.task.parsed.edges(name)
+        )
+        remedies = ['replace a "linear" edge, which is not monotone'] * linear
+        remedies += [
+            "bound the controls",
+            'try linear_solver="direct" or another grid',
+            "raise tol",
+        ]
+        return ConvergenceError(
+            f"Howard's iteration did not converge: {what}, worst at {where}; {', or '.join(remedies)}"
+        )

@@ -1,0 +1,119 @@
+"""Unbounded controls, which are solved for within bounds that widen until none of them binds.
+
+Every iterate is then the value of a real policy, whatever the slopes of the one before it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hjbfd._engine.faults import first_node
+from hjbfd._engine.task import Task
+from hjbfd._errors import IllPosedError
+from hjbfd._formulas.values import value_of
+from hjbfd._improvement import symbols
+from hjbfd._improvement.bellman import Bellman
+from hjbfd._improvement.impulses import FARTHEST
+from hjbfd._improvement.rows import GO_ON, action_codes
+from hjbfd.operators._grids import resampled
+
+_GROWTH = 1e3
+_MOST_GROWTH = 1e13
+
+
+def at_reach(bellman: Bellman) -> dict[str, Any]:
+    """Return where each unbounded control has gone as far as it may, if it has anywhere."""
+    found = {}
+    for name, base_of in bellman.problem.unbounded.items():
+        u, (base,) = bellman.controls()[name], base_of(bellman.scope)
+        reach, control = (
+            0.999 * bellman.scope[symbols.reach(name).data],
+            bellman.problem.parsed.controls[name],
+        )
+        if (
+            control.max is None
+            and u.max() >= np.min(base) + reach
+            or control.min is None
+            and u.min() <= np.max(base) - reach
+        ):
+            found[name] = np.abs(u - base) >= reach
+    return found
+
+
+def widen(task: Task, bellman: Bellman) -> bool:
+    """Extend the reach of the controls that it holds back, and return whether there were any."""
+    going_on = bellman.choice == GO_ON
+    held = {name: far for name, mask in at_reach(bellman).items() if (far := mask & going_on).any()}
+    for name, mask in held.items():
+        if task.reach[name] > _MOST_GROWTH * task.first_reach[name]:
+            raise _unbounded(bellman, name, first_node(bellman, mask))
+        task.reach[name] *= _GROWTH
+        bellman.set_reach(task.reach)
+    for name, impulse in bellman.impulses.items():
+        taken = bellman.choice == action_codes(task.parsed)[name]
+        for key, size in impulse.sizes.items():
+            if (far := taken & (np.abs(size) >= FARTHEST)).any():
+                raise IllPosedError(
+                    f"impulses.{name}.controls.{key}: the payoff is unbounded in {key} at "
+                    f"{bellman.place(first_node(bellman, far))}; give it a min and a max"
+                )
+    return bool(held)
+
+
+def _unbounded(bellman: Bellman, name: str, node: int, remedy: str = "") -> IllPosedError:
+    side = "max" if bellman.controls()[name].flat[node] > 0 else "min"
+    fields = [
+        label for label, formula in bellman.problem.parsed.formulas() if name in formula.symbols
+    ]
+    remedy = remedy or (
+        "or make its cost grow faster than its effect; "
+        "if the value should rise with the state there, check the terminal payoff and the edges"
+    )
+    return IllPosedError(
+        f"controls.{name}: the Hamiltonian is unbounded at {bellman.place(node)}: "
+        f"{name} runs off to infinity in {', '.join(fields)}; give {name} a {side}, {remedy}"
+    )
+
+
+def check_reflections(task: Task) -> None:
+    """Raise if a control gains without end by pushing a state into a reflecting edge.
+
+    Such an edge gives back whatever is spent. The value then flattens until rounding hides that
+    the control is still growing, so this case is recognised beforehand, from the payoffs alone.
+    """
+    for name, state in task.parsed.continuous.items():
+        open_sides = [
+            k for k, e in enumerate(task.parsed.edges(name)) if e.kind in ("reflect", "slope")
+        ]
+        controls = [
+            u
+            for u in task.problem.unbounded
+            if u in state.drift.symbols and _acts_only_on(task, u, name)
+        ]
+        if open_sides and controls:
+            _check_edges(task, name, open_sides, controls)
+
+
+def _acts_only_on(task: Task, control: str, state: str) -> bool:
+    own = "reward", f"states.{state}.drift"
+    return all(label in own or control not in f.symbols for label, f in task.parsed.formulas())
+
+
+def _check_edges(task: Task, state: str, sides: list[int], controls: list[str]) -> None:
+    axes = task.mesh.axes
+    bellman = task.bellman(
+        axes | {name: resampled(axes[name], 3) for name in task.parsed.continuous}
+    )
+    if task.times is not None:
+        bellman.set_time(0.0, 0.0)
+    bellman.set_reach({u: _MOST_GROWTH * task.reach[u] for u in controls})
+    bellman.improve()
+    drift = value_of(task.parsed.continuous[state].drift, bellman.chosen_scope())
+    for u, mask in at_reach(bellman).items():
+        for side in sides if u in controls else []:
+            edge = bellman.scope[state] == axes[state][-side]
+            leaving = mask & edge & (drift > 0 if side else drift < 0) & (bellman.choice >= GO_ON)
+            if leaving.any():
+                key = ("at_min", "at_max")[side]
+                remedy = f'or set states.{state}.{key} = "constraint", as reflection refunds all it spends'
+                raise _unbounded(bellman, u, first_node(bellman, leaving), remedy)

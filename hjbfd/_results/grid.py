@@ -1,0 +1,153 @@
+"""The ``grid`` and ``times`` arguments, as arrays of points."""
+
+import contextlib
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hjbfd._errors import ModelError, suggestion
+from hjbfd._formulas.values import value_of
+from hjbfd._spec.model import Model
+from hjbfd._spec.parsed import ParsedState
+from hjbfd.operators._grids import axis_points, checked_axis
+from hjbfd.operators._types import Array
+
+Grid = Mapping[str, Any]
+#: Points per state, by the number of continuous states.
+_DEFAULT_POINTS = {1: 1001, 2: 101, 3: 41, 4: 17, 5: 9}
+_DEFAULT_TIME_POINTS = 101
+_MOST_TIME_POINTS = 10_000_001
+#: Given points this close to a node or an end, as a share of the range, are on it.
+_CLOSE = 1e-9
+
+
+def grid_sizes(model: Model, grid: Grid | None) -> dict[str, int]:
+    """Return the number of points of each state, and of ``t``, without making any."""
+    parsed = model._parsed
+    default = _DEFAULT_POINTS.get(len(parsed.continuous), 5)
+    sizes = {
+        name: state.points or default if isinstance(state, ParsedState) else len(state.values)
+        for name, state in parsed.states.items()
+    }
+    if parsed.horizon is not None:
+        sizes["t"] = parsed.time_points or _DEFAULT_TIME_POINTS
+    if not isinstance(grid, Mapping | None):
+        raise ModelError(f"grid: expected a mapping such as {dict(sizes)}, not {grid!r}")
+    for name, given in (grid or {}).items():
+        if name not in sizes:
+            hint = "; the model has no horizon" if name == "t" else suggestion(name, sizes)
+            raise ModelError(f"grid: unknown state {name!r}{hint}")
+        size = _size(name, given)
+        if name in parsed.regimes and size != sizes[name]:
+            raise ModelError(f"grid.{name}: a regime's points are its {sizes[name]} values")
+        sizes[name] = size if name not in parsed.regimes else sizes[name]
+    if sizes.get("t", 0) > _MOST_TIME_POINTS:
+        raise ModelError(f"grid.t: the limit is {_MOST_TIME_POINTS:,} points; use fewer")
+    return sizes
+
+
+def _size(name: str, given: Any) -> int:
+    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+        if float(min(given, 1e300)) >= 2 and given == given // 1:  # type: ignore[call-overload]
+            return int(given)  # type: ignore[call-overload]
+    elif not isinstance(given, str | Mapping):
+        with contextlib.suppress(TypeError):
+            return len(given)
+    raise ModelError(
+        f"grid.{name}: expected a whole number of points, at least 2, or an array; not {given!r}"
+    )
+
+
+def make_axes(model: Model, grid: Grid | None) -> tuple[dict[str, Array], Array | None]:
+    """Return the points of each state in the declared order, and those of time."""
+    parsed, sizes, given = model._parsed, grid_sizes(model, grid), grid or {}
+
+    def number(formula: Any) -> float:
+        return float(value_of(formula, model.parameters))
+
+    axes = {}
+    for name, state in parsed.states.items():
+        if not isinstance(state, ParsedState):
+            axes[name] = np.array([number(value) for value in state.values])
+            continue
+        ends, focus = (number(state.min), number(state.max)), state.focus and number(state.focus)
+        axes[name] = _axis(name, given.get(name), ends, sizes[name], state.spacing, focus)
+    if parsed.horizon is None:
+        return axes, None
+    return axes, _axis("t", given.get("t"), (0.0, number(parsed.horizon)), sizes["t"])
+
+
+def _axis(name: str, given: Any, ends: tuple[float, float], n: int, *shape: Any) -> Array:
+    try:
+        x = checked_axis(given if np.ndim(given) else axis_points(*ends, n, *shape))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"grid.{name}: {error}") from None
+    if max(abs(x[0] - ends[0]), abs(x[-1] - ends[1])) > _CLOSE * (ends[1] - ends[0]):
+        raise ModelError(
+            f"grid.{name}: the points run from {x[0]:.10g} to {x[-1]:.10g}, but the model's range "
+            f"is from {ends[0]:.10g} to {ends[1]:.10g}; include both ends, or change the range"
+        )
+    x[0], x[-1] = ends
+    return x
+
+
+def slices(points: Array, times: Any) -> tuple[Array, list[int]]:
+    """Return the time grid with the wanted times on it, and their indices."""
+    if times is None:
+        return points, list(range(points.size))
+    try:
+        wanted = np.unique(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        raise ModelError(f"times: expected a list of numbers, not {times!r}") from None
+    close = _CLOSE * points[-1]
+    if not (wanted.size and wanted[0] >= -close and wanted[-1] <= points[-1] + close):
+        raise ModelError(f"times: give one or more times from 0 to the horizon, {points[-1]:.6g}")
+    nearest = np.rint(np.interp(wanted, points, np.arange(points.size))).astype(int)
+    on_grid = np.abs(points[nearest] - wanted) <= close
+    points = points.copy()
+    points[nearest[on_grid]] = np.clip(wanted[on_grid], 0, points[-1])
+    kept = np.union1d(points[nearest[on_grid]], wanted[~on_grid])
+    points = np.union1d(points, kept)
+    return points, np.searchsorted(points, kept).tolist()
+
+
+def memory_limit() -> float:
+    """Return the bytes that a solve may use."""
+    if given := os.environ.get("HJBFD_MEMORY_GB"):
+        try:
+            return float(given) * 1e9
+        except ValueError:
+            raise ModelError(f"HJBFD_MEMORY_GB must be a number, not {given!r}") from None
+    memory = 16e9
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(OSError, ValueError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return 0.8 * memory
+
+
+def memory_needed(model: Model, sizes: Mapping[str, int], kept: int) -> int:
+    """Return a rough count of the bytes that a solve takes, with so many slices of time."""
+    parsed = model._parsed
+    regimes = sum(len(regime.values) - 1 for regime in parsed.regimes.values())
+    links = regimes + 4 * len(parsed.correlations) + 2 * len(parsed.impulses)
+    links += 2 * sum(event.jump is not None for event in parsed.events.values())
+    arrays = 34 + 4 * len(parsed.continuous) + 2 * len(parsed.controls) + 12 * links
+    results = 1 + len(parsed.continuous) + len(parsed.controls) + len(parsed.impulses)
+    return 8 * math.prod(sizes[name] for name in parsed.states) * (arrays + kept * results)
+
+
+def check_memory(model: Model, sizes: Mapping[str, int], kept: int) -> None:
+    needed = memory_needed(model, sizes, kept)
+    if needed > 1e7 and needed > (limit := memory_limit()):
+        shape = " x ".join(f"{n:,}" if n < 1e15 else "1e15+" for n in sizes.values())
+        fewer = ", keep fewer slices with times=[0]" if kept > 2 else ""
+        raise ModelError(
+            f"grid: {shape} points need about {min(needed, 10**300) / 1e9:.3g} GB of memory, and the "
+            f"limit is {limit / 1e9:.3g} GB; use fewer points{fewer}, or set HJBFD_MEMORY_GB"
+        )
