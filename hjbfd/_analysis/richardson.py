@@ -1,0 +1,79 @@
+"""The limit of a sequence of answers on grids whose cells halve, and its error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hjbfd.operators._types import Array, Mask
+
+#: The orders that count as measured, and how much the last two may differ.
+_LEAST_ORDER, _MOST_ORDER, _DRIFT = 0.4, 3.2, 0.3
+#: An extrapolation is never trusted to remove all but less than this share of the error.
+_LEAST_SHARE = 0.05
+_SAFETY = 2.0
+
+
+class Estimate(NamedTuple):
+    """Arrays over the probes."""
+
+    value: Array
+    error: Array
+    order: Array  # NaN where none could be measured
+    erratic: Mask
+
+
+def extrapolate(answers: Array, noise: Array, cautious: bool = False) -> Estimate:
+    """Return the limit of ``answers[grid, probe]``, of which there are at least two rows.
+
+    Changes below ``noise`` mean nothing. With ``cautious`` the trend may stop at any finer grid,
+    so the error covers the whole way back to the last answer.
+    """
+    changes = np.diff(answers, axis=0, prepend=np.full((3, answers.shape[1]), np.nan))
+    with np.errstate(all="ignore"):
+        orders = np.log2(changes[:-1] / changes[1:])
+        limit, error = _regular(answers, changes, orders)
+    settled = (np.abs(changes[-2:]) <= noise).all(axis=0)
+    regular = _is_steady(orders[-2:]) & ~settled
+    if cautious:
+        error = error + np.abs(limit - answers[-1])
+    value = np.where(regular, limit, answers[-1])
+    error = np.where(regular, error, np.where(settled, noise, _widened(changes))) + noise
+    absent = np.isnan(value)
+    return Estimate(
+        value,
+        np.where(absent, np.nan, error),
+        np.where(regular, orders[-1], np.nan),
+        ~(regular | settled | absent),
+    )
+
+
+def _is_steady(orders: Array) -> Mask:
+    plausible = ((orders >= _LEAST_ORDER) & (orders <= _MOST_ORDER)).all(axis=0)
+    return plausible & (np.abs(orders[1] - orders[0]) <= _DRIFT)
+
+
+def _regular(answers: Array, changes: Array, orders: Array) -> tuple[Array, Array]:
+    """Return Aitken's limit, with an error from how it moved and how another order would move it.
+
+    The scheme's orders are whole numbers. One measured in between is a mixture, and its limit
+    lies near the one for the whole order.
+    """
+    corrections = changes[-2:] / (2 ** orders[-2:] - 1)
+    before, limit = answers[-2:] + corrections
+    whole = changes[-1] / (2 ** np.clip(np.rint(orders[-1]), 1, 2) - 1)
+    doubts = [limit - before, corrections[-1] - whole, _LEAST_SHARE * corrections[-1]]
+    return limit, _SAFETY * np.abs(doubts).max(axis=0)
+
+
+def _widened(changes: Array) -> Array:
+    """Return a bound that supposes no more than first order, or the slower decay that is seen.
+
+    The last change may be small by chance, so the two before it count too.
+    """
+    sizes = np.abs(changes[-3:])
+    recent = np.fmax.reduce(sizes * np.array([[0.25], [0.5], [1.0]]), axis=0)
+    with np.errstate(all="ignore"):
+        decay = np.fmin(np.sqrt(sizes[2] / sizes[0]), 0.9)
+    one_way = (changes[-3:-1] * changes[-1] > 0).all(axis=0)
+    tail = np.where(one_way, np.fmax(decay / (1 - decay), 1), 1)
+    return _SAFETY * tail * np.where(np.isnan(recent), np.inf, recent)
