@@ -11,8 +11,8 @@ from hjbfd.operators._types import Array
 #: The nodes used on each side of a crossing, counted from the last one in the region.
 OFFSETS = np.arange(-3, 5)
 INSIDE = 3
-#: A gap whose parabola has its vertex more cells away than this meets zero at an angle.
-_SMOOTH_CELLS = 2.5
+#: A gap that keeps less than this share of its curvature a cell further on has a kink.
+_LEAST_BEND = 0.2
 
 
 def _parabola(s: Array, y: Array) -> tuple[Array, Array]:
@@ -34,22 +34,37 @@ def contact(s: Array, gap: Array, upwind: Array) -> Array:
     """Return the distance s at which the gap closes, from its four columns from the region on.
 
     Under smooth fit the grid shifts the gap by a constant as large as the gap itself, but leaves
-    its slope accurate: the boundary is the parabola's vertex, not its root. Without smooth fit,
-    it is the root of the gap as extended from outside.
+    its slope accurate: the boundary is where the slope vanishes. At a kink it is where the gap,
+    extended from outside, does.
     """
     gap = gap * np.sign(gap[:, [2]] - gap[:, [0]])
     cell = s[:, 1] - s[:, 0]
-    slope, curvature = _parabola(s[:, :3], gap[:, :3])
+    level, root = _level_point(s, gap), _root(s[:, 1:], gap[:, 1:])
     # An upwind difference stands for the slope at the node that uses it, not at the midpoint.
-    vertex = s[:, 0] - slope / curvature + np.where(upwind, cell / 2, 0)
-    rise, bend = _parabola(s[:, 1:], gap[:, 1:])
-    root = s[:, 1] - 2 * gap[:, 1] / (rise + np.sqrt(np.maximum(rise**2 - 2 * bend * gap[:, 1], 0)))
-    smooth = (curvature > 0) & (np.isnan(gap[:, 3]) | (rise < _SMOOTH_CELLS * cell * bend))
-    return np.where(
-        smooth,
-        np.clip(vertex, s[:, 0] - cell / 2, s[:, 1]),
-        np.where(rise > 0, np.clip(root, s[:, 0], s[:, 1]), np.nan),
-    )
+    smooth = np.maximum(level, s[:, 0] - cell / 2) + np.where(upwind, cell / 2, 0)
+    return np.where(level > s[:, 0] - 0.75 * cell, smooth, np.clip(root, s[:, 0], s[:, 1]))
+
+
+def _level_point(s: Array, gap: Array) -> Array:
+    """Return where the slope vanishes, taking it to be A - B exp(-k s); NaN if it is not like that.
+
+    This is the equation's own solution where its coefficients are constant, so it stays accurate
+    when the curvature dies out within a few cells of the boundary.
+    """
+    middle, slope = (s[:, 1:] + s[:, :-1]) / 2, np.diff(gap) / np.diff(s)
+    rise, step = np.diff(slope), np.diff(middle)
+    near, far = (rise / step).T
+    ratio = np.where(np.isnan(far), 1, far / near)
+    k = np.nan_to_num(-2 * np.log(ratio) / (middle[:, 2] - middle[:, 0]))
+    k = np.where(np.abs(k * step[:, 0]) < 1e-9, 1e-9 / step[:, 0], k)
+    back = np.log1p(-np.expm1(-k * step[:, 0]) * slope[:, 0] / rise[:, 0]) / k
+    return np.where((near > 0) & (ratio > _LEAST_BEND), middle[:, 0] - np.maximum(back, 0), np.nan)
+
+
+def _root(s: Array, gap: Array) -> Array:
+    rise, bend = _parabola(s, gap)
+    mean = (rise + np.sqrt(np.maximum(rise**2 - 2 * bend * gap[:, 0], 0))) / 2
+    return np.where(rise > 0, s[:, 0] - gap[:, 0] / mean, np.nan)
 
 
 def push_contact(s: Array, value: Array, upwind: Array) -> Array:

@@ -33,7 +33,7 @@ def find_crossings(parsed: Parsed, lines: Lines, along: str, region: str) -> Cro
     sign = np.sign(x[:, INSIDE + 1] - x[:, INSIDE])
     s = np.where(usable, sign[:, None] * (x - x[:, [INSIDE]]), np.nan)
     with np.errstate(all="ignore"):
-        distance = _distance(parsed, lines, region, index, s)
+        distance = _distance(parsed, lines, along, region, index, s)
     # A region or a gap too narrow to show its shape leaves only the midpoint.
     distance = np.where(np.isnan(distance), s[:, INSIDE + 1] / 2, distance)
     position = np.clip(x[:, INSIDE] + sign * distance, x.min(axis=1), x.max(axis=1))
@@ -48,10 +48,12 @@ def _unbroken(usable: Any) -> Any:
     return np.hstack([inward, np.logical_and.accumulate(usable[:, INSIDE + 1 :], axis=1)])
 
 
-def _distance(parsed: Parsed, lines: Lines, region: str, index: Index, s: Array) -> Array:
+def _distance(
+    parsed: Parsed, lines: Lines, along: str, region: str, index: Index, s: Array
+) -> Array:
     """Return how far the boundary is outward of the last node in the region."""
     value = np.where(np.isnan(s), np.nan, lines["value"][index])
-    upwind = _deterministic(parsed, lines, index)
+    upwind = _carried_in(parsed, lines, along, index)
     if region in parsed.singular:
         return push_contact(s, value, upwind)
     if region in parsed.impulses:  # in the region, the value is the obstacle
@@ -72,12 +74,17 @@ def _check_matching(gap: Array, value: Array) -> None:
         )
 
 
-def _deterministic(parsed: Parsed, lines: Lines, index: Index) -> Any:
-    """Return, for each crossing, whether no state diffuses just outside the region."""
-    noise = [state.volatility for state in parsed.continuous.values()]
-    if not all(map(lines.has, noise)):  # it depends on a control, so it is rarely zero
+def _carried_in(parsed: Parsed, lines: Lines, along: str, index: Index) -> Any:
+    """Return whether drift, rather than noise, takes the first node outside into the region."""
+    noise = {name: state.volatility for name, state in parsed.continuous.items()}
+    if not all(map(lines.has, noise.values())):  # one that a control sets is rarely zero
         return np.False_
-    return np.all([lines.formula(sigma, index)[:, INSIDE + 1] == 0 for sigma in noise], axis=0)
+    pull = dict.fromkeys(noise, 0.0)
+    if f"drift_{along}" in lines:
+        x, drift = lines.x[index], lines[f"drift_{along}"][index]
+        pull[along] = np.fmax((x[:, INSIDE] - x[:, INSIDE + 1]) * drift[:, INSIDE + 1], 0)
+    variance = {name: lines.formula(x, index)[:, INSIDE + 1] ** 2 for name, x in noise.items()}
+    return np.all([variance[name] <= pull[name] for name in noise], axis=0)
 
 
 def _informative(parsed: Parsed, lines: Lines, along: str, region: str) -> Any:

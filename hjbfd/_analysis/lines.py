@@ -31,12 +31,12 @@ class Lines:
         self.shape = tuple(solution.sizes[dim] for dim in (*self.others, self._dim))
         self.x = self[along]
 
-    def _compact(self, name: str) -> Any:
-        variable = self._solution[name].variable
-        return variable.set_dims([*self.others, self._dim]).to_numpy()
+    def __contains__(self, name: str) -> bool:
+        return name in self._solution.variables
 
     def __getitem__(self, name: str) -> Any:
-        return np.broadcast_to(self._compact(name), self.shape)
+        variable = self._solution[name].variable.set_dims([*self.others, self._dim])
+        return np.broadcast_to(variable.to_numpy(), self.shape)
 
     def formula(self, formula: Expr, index: tuple[Any, ...]) -> Any:
         """Return a formula at some nodes, with each swept parameter at its value there."""
