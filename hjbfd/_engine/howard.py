@@ -26,7 +26,7 @@ _TIGHTEST = 1e-9
 class Howard:
     def __init__(self, task: Task, bellman: Bellman) -> None:
         self.task, self.bellman = task, bellman
-        self.solver = LinearSolver(task.options.linear_solver, bellman.mesh.volumes)
+        self.solver = LinearSolver(task.options.linear_solver, bellman.mesh.volumes, task.times is not None)
         self.discounting = Discounting(bellman, self.solver, task.pace)
         self.report = Report(solvers=self.solver.used)
         # A kink or a free boundary may move by as little as one node a step.
@@ -53,7 +53,7 @@ class Howard:
                     bellman.mesh.shape,
                     count,
                     f"{error:.2e}",
-                    self.solver._multigrid and self.solver._multigrid[1].steps,
+                    self.solver._multigrid and self.solver._multigrid._krylov.steps,
                     self.solver.used,
                 )
             if count and error <= tol:

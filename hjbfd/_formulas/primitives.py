@@ -21,6 +21,10 @@ def _crra(c: Any, g: Any) -> Any:
     return np.where(g == 1, log, np.expm1((1 - g) * log) / np.subtract(1, g))
 
 
+def _bits(x: Any) -> Any:
+    return np.asarray(x, dtype=float).view(np.uint64)
+
+
 PRIMITIVES: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -47,7 +51,9 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "erfcx": _special("erfcx"),
     "normcdf": _special("ndtr"),
     "crra": _crra,
-    # Not in the formula language: marks a term that is worth computing once per grid.
-    "hoist": lambda x: x,
+    # The rest are not in the formula language.
+    "hoist": lambda x: x,  # marks a term that is worth computing once per grid
+    "two_to": lambda n: (_bits(n + (2.0**52 + 1023)) << np.uint64(52)).view(float),  # whole n
+    "exponent": lambda x: (_bits(x) >> np.uint64(52)) - 1023.0,  # of a positive x, in base 2
 }
 COMPARISONS = ("lt", "le", "eq", "ne")

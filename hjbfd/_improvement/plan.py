@@ -159,7 +159,7 @@ class Plan:
             steering = [name for name in smooth if name in state.drift.symbols]
             if len(steering) > 1 and state.drift.symbols.isdisjoint(self.inner):
                 ridges.append(self._ridge(state.drift, steering, profile))
-        return Group(outer, Program(profile), seeds, ridges)
+        return Group(outer, Program(profile, outer), seeds, ridges)
 
     def _ridge(self, drift: Expr, steering: list[str], profile: list[Expr]) -> Ridge:
         pivot = min(steering, key=lambda name: (affine(drift, name) is None, self._rank(name)))
@@ -168,7 +168,7 @@ class Plan:
         for _ in range(1 if affine(drift, pivot) else _NEWTON_STEPS):
             u = substitute(step, {pivot: u})
         outputs = [*(substitute(formula, {pivot: u}) for formula in profile), u]
-        return Ridge(pivot, [name for name in steering if name != pivot], Program(outputs))
+        return Ridge(pivot, [name for name in steering if name != pivot], Program(outputs, self._controls))
 
 
 def _uses_value(formula: Expr) -> bool:

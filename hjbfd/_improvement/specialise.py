@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from hjbfd._formulas.expression import Expr, ordered, replace, symbol
 from hjbfd._formulas.values import Evaluator
-from hjbfd._kernels.program import is_simple_exponent
+from hjbfd._kernels.elementary import is_simple_exponent
 from hjbfd._spec.parsed import Parsed
 
 

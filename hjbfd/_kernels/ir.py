@@ -13,11 +13,12 @@ from hjbfd._formulas.expression import Expr, ordered
 
 LANES = 8
 _VECTOR = f"<{LANES} x double>"
+_WORDS = f"<{LANES} x i64>"
 _BITS = f"<{LANES} x i1>"
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
-OPERATIONS = frozenset({*_ARITHMETIC, *_PREDICATES, *_INTRINSICS, "neg", "min", "max", "where"})
+OPERATIONS = frozenset({*_ARITHMETIC, *_PREDICATES, *_INTRINSICS, "neg", "min", "max", "where", "two_to", "exponent"})
 
 
 def _literal(value: float) -> str:
@@ -70,6 +71,11 @@ class _Writer:
     def select(self, condition: str, a: str, b: str) -> str:
         return self.emit(f"select {_BITS} {condition}, {_VECTOR} {a}, {_VECTOR} {b}")
 
+    def shifted(self, direction: str, a: str) -> str:
+        """Return the bits of a vector, moved by the width of the mantissa."""
+        bits = self.emit(f"bitcast {_VECTOR} {a} to {_WORDS}")
+        return self.emit(f"{direction} {_WORDS} {bits}, <{', '.join(['i64 52'] * LANES)}>")
+
     def operation(self, node: Expr) -> str:
         if node.op == "const":
             return _literal(node.data)
@@ -86,6 +92,13 @@ class _Writer:
         if node.op == "where":
             condition = self.conditions.get(node.args[0]) or self.compare("une", a, _literal(0))
             return self.select(condition, args[1], b)
+        if node.op == "two_to":
+            bits = self.shifted("shl", self.emit(f"fadd {_VECTOR} {a}, {_literal(2.0**52 + 1023)}"))
+            return self.emit(f"bitcast {_WORDS} {bits} to {_VECTOR}")
+        if node.op == "exponent":
+            narrow = self.emit(f"trunc {_WORDS} {self.shifted('lshr', a)} to <{LANES} x i32>")
+            biased = self.emit(f"sitofp <{LANES} x i32> {narrow} to {_VECTOR}")
+            return self.emit(f"fsub {_VECTOR} {biased}, {_literal(1023)}")
         if node.op == "neg":
             return self.emit(f"fneg {_VECTOR} {a}")
         extreme = self.select(self.compare("ogt" if node.op == "max" else "olt", a, b), a, b)

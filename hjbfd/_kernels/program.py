@@ -1,7 +1,7 @@
 """A list of expressions, run over a grid again and again.
 
-Python calls and transcendental functions are *stages*: NumPy computes each at the shape of its own
-inputs, and again only when one of them has changed. The arithmetic that remains is interpreted
+Python calls, and functions of what seldom changes, are *stages*: NumPy computes each at the shape
+of its own inputs, and again only when one has changed. The arithmetic that remains is interpreted
 while the job is small, and runs as one compiled loop after that. Both give the same bits.
 """
 
@@ -12,13 +12,14 @@ import itertools
 import math
 import operator
 import weakref
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from hjbfd._formulas.expression import Expr, apply, ordered, rebuild, symbol
 from hjbfd._formulas.values import Evaluator
+from hjbfd._kernels.elementary import EXPANSIONS, is_simple_exponent, simple_crra, simple_power
 from hjbfd._kernels.ir import LANES, OPERATIONS, module_text
 from hjbfd._kernels.machine import compile_kernel
 from hjbfd._kernels.threads import in_parts
@@ -33,31 +34,16 @@ _COMPILE_AFTER = 50_000
 _STAGE_NUMBERS = itertools.count()
 
 
-def is_simple_exponent(p: float) -> bool:
-    """Return whether products and a square root give this power."""
-    return abs(p) <= 8 and 2 * p == round(2 * p)
-
-
-def _power(base: Expr, p: float) -> Expr:
-    if p < 0:
-        return 1 / _power(base, -p)
-    if p <= 1:
-        return apply("sqrt", base) if p == 0.5 else base**p
-    if p < 2:
-        return base * apply("sqrt", base)
-    half = _power(base, p // 2)
-    return half * half * _power(base, p % 2)
-
-
-def _lowered(node: Expr, args: list[Expr]) -> Expr:
-    if node.op in ("pow", "crra") and args[1].op == "const" and is_simple_exponent(args[1].data):
-        base, p = args[0], args[1].data
-        if node.op == "pow":
-            return _power(base, p)
-        if p == 1:
-            return apply("log", base)
-        return (_power(base, 1 - p) - 1) / (1 - p) + (apply("sqrt", base) - apply("sqrt", base))
-    return rebuild(node, args) if args else node
+def _lowered(node: Expr, changing: Collection[str]) -> Expr:
+    """Return an operation as arithmetic, if that is simple or it has to be redone at every call."""
+    p = node.args[-1].data if node.op in ("pow", "crra") and node.args[-1].op == "const" else math.nan
+    if is_simple_exponent(p) and node.op == "pow":
+        return simple_power(node.args[0], p)
+    if is_simple_exponent(p) and node.op == "crra":
+        return _lowered(apply("log", node.args[0]), changing) if p == 1 else simple_crra(node.args[0], p)
+    if node.op in EXPANSIONS and any(n.startswith(LIVE) or n in changing for n in node.symbols):
+        return EXPANSIONS[node.op](*node.args)
+    return node
 
 
 class _Stage:
@@ -81,13 +67,16 @@ _STAGES: weakref.WeakKeyDictionary[Expr, _Stage] = weakref.WeakKeyDictionary()
 
 
 class Program:
-    """The symbolic work, which serves every grid and all parameter values."""
+    """The symbolic work, which serves every grid and all parameter values.
 
-    def __init__(self, outputs: Sequence[Expr]) -> None:
+    ``changing`` names the symbols, other than the live ones, that differ from call to call.
+    """
+
+    def __init__(self, outputs: Sequence[Expr], changing: Collection[str] = ()) -> None:
         stages: dict[Expr, _Stage] = {}
         new: dict[Expr, Expr] = {}
         for old in ordered(outputs):
-            node = _lowered(old, [new[arg] for arg in old.args])
+            node = _lowered(rebuild(old, [new[arg] for arg in old.args]), changing) if old.args else old
             if node.args and node.op not in OPERATIONS:
                 stages[node] = _STAGES[node] = _STAGES.get(node) or _Stage(node)
                 node = symbol(stages[node].name)

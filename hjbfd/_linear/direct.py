@@ -3,8 +3,10 @@
 import numpy as np
 
 from hjbfd._linear.system import Stalled, System
-from hjbfd.operators._stencil import Links, Stencil
+from hjbfd.operators._stencil import NO_LINKS, Links, Stencil
 from hjbfd.operators._types import Array, Indices
+
+_FEW_TARGETS = 12
 
 
 def sparse_lu(system: System, b: Array, transpose: bool = False) -> Array:
@@ -24,24 +26,51 @@ def _interleaved(stencil: Stencil, node: Indices) -> Indices:
     return i * (stencil.size // n) + regime
 
 
-def is_banded(stencil: Stencil) -> bool:
-    """Return whether there is at most one continuous axis, and no link moves along it."""
+def banded_parts(stencil: Stencil) -> tuple[Links, Links] | None:
+    """With one continuous axis, split the links into those within the band and those beyond it.
+
+    Return None unless the latter end on a few nodes, as those of an impulse to a target do.
+    """
     if len(stencil.dims) != 1:
-        return False
-    links, n = stencil.jumps, stencil.shape[-1]
-    return not links.rate.size or not ((links.target - links.source) % n).any()
+        return None
+    links = stencil.jumps
+    beyond = (links.target - links.source) % stencil.shape[-1] != 0 if links.rate.size else np.False_
+    if not beyond.any():
+        return links, NO_LINKS
+    near, far = (Links(*(column[mask] for column in links)) for mask in (~beyond, beyond))
+    return (near, far) if np.count_nonzero(np.bincount(far.target)) <= _FEW_TARGETS else None
 
 
-def banded_lu(system: System, b: Array, transpose: bool = False) -> Array:
-    """Solve a system that `is_banded`, with its regimes interleaved."""
+def banded_lu(system: System, b: Array, transpose: bool, near: Links, far: Links) -> Array:
+    """Solve with the regimes interleaved, and the far links by Woodbury's formula."""
+    size = system.stencil.size
+    if not far.rate.size:
+        return _band_solve(system, near, b[None], transpose)[0]
+    targets, column = np.unique(far.target, return_inverse=True)
+    inflow = np.bincount(column * size + far.source, far.rate, targets.size * size).reshape(-1, size)
+    arrival = (np.arange(size) == targets[:, None]) * 1.0
+    u, v = (arrival, inflow) if transpose else (inflow, arrival)
+    band = System(system.stencil, system.kill + inflow.sum(axis=0))
+    solved = _band_solve(band, near, np.vstack([b, u]), transpose)
+    reached = np.einsum("in,jn->ij", v, solved)
+    try:
+        weights = np.linalg.solve(np.eye(targets.size) - reached[:, 1:], reached[:, 0])
+    except np.linalg.LinAlgError as error:
+        raise Stalled(str(error)) from error
+    return solved[0] + np.einsum("j,jn->n", weights, solved[1:])
+
+
+def _band_solve(system: System, links: Links, b: Array, transpose: bool) -> Array:
+    """Solve for each row of ``b``."""
     from scipy.linalg.lapack import dgbsv, dgtsv
 
     stencil, n = system.stencil, system.stencil.shape[-1]
-    (down, up), links = stencil.rates[0], stencil.jumps
+    down, up = stencil.rates[0]
     diagonal = system.kill + down + up
     lower, upper = (up[:-1], down[1:]) if transpose else (down[1:], up[:-1])
     if not links.rate.size:
-        *_, x, info = dgtsv(-lower, diagonal, -upper, b, 1, 1, 1)
+        *_, x, info = dgtsv(-lower, diagonal, -upper, b.T, 1, 1, 1)
+        x = x.T
     else:
         width = stencil.size // n
         diagonal += links.outflow(stencil.size)
@@ -50,8 +79,9 @@ def banded_lu(system: System, b: Array, transpose: bool = False) -> Array:
         columns[2 * width] = diagonal.reshape(width, n)
         columns[width] = -np.append(0, upper).reshape(width, n)
         columns[3 * width] = -np.append(lower, 0).reshape(width, n)
-        *_, x, info = dgbsv(width, width, band.T, b.reshape(width, n).T.flatten(), 1, 1)
-        x = x.reshape(n, width).T.ravel()
+        mixed = b.reshape(-1, width, n).transpose(0, 2, 1).reshape(b.shape)
+        *_, x, info = dgbsv(width, width, band.T, mixed.T, 1)
+        x = x.T.reshape(-1, n, width).transpose(0, 2, 1).reshape(b.shape)
     if info:
         raise Stalled("the matrix is singular")
     return x

@@ -10,7 +10,7 @@ from hjbfd.operators._jit import Kernel
 from hjbfd.operators._types import Array
 
 Apply = Callable[[Array, Array], None]
-_RESTART = 10
+_RESTART = 20
 #: A run of directions between restarts must shrink the residual at least this much.
 _LEAST_PROGRESS = 0.5
 
@@ -24,24 +24,24 @@ class GCR:
         self._q: list[Array] = []
         self.steps = 0
 
-    def solve(self, multiply: Apply, precondition: Apply, b: Array, rtol: float) -> Array:
-        """Return x with a residual of at most ``rtol`` times that of zero, in the 2-norm."""
+    def solve(self, multiply: Apply, precondition: Apply, b: Array, rtol: float, limit: int = 0) -> Array:
+        """Return x with ``rtol`` times the residual of zero, in at most ``limit`` steps if given."""
         r, x = self._r, np.zeros(b.size)
         scale = max(b.max(), -b.min()) or 1.0  # so that squares neither overflow nor underflow
         np.multiply(b, 1 / scale, r)
         norm = math.sqrt(_dot(r, r))
         goal = rtol * norm
         while norm > goal:
-            before, norm = norm, self._run(multiply, precondition, x, scale, goal)
-            if not norm <= max(goal, _LEAST_PROGRESS * before):
+            before, norm = norm, self._run(multiply, precondition, x, scale, goal, limit or _RESTART)
+            if not norm <= max(goal, 0 if limit else _LEAST_PROGRESS * before):
                 raise Stalled("the residual stopped falling")
         return x
 
     def _run(
-        self, multiply: Apply, precondition: Apply, x: Array, scale: float, goal: float
+        self, multiply: Apply, precondition: Apply, x: Array, scale: float, goal: float, steps: int
     ) -> float:
         r, squares, norm = self._r, [], math.inf
-        for k in range(_RESTART):
+        for k in range(steps):
             if k == len(self._z):
                 self._z.append(np.zeros(r.size))
                 self._q.append(np.zeros(r.size))

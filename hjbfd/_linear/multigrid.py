@@ -1,102 +1,83 @@
-"""A multigrid cycle on the rate arrays: 2^d aggregation with incomplete-LU smoothing."""
+"""The iterative solver for grids of two or more dimensions."""
 
-from __future__ import annotations
-
-import math
-from typing import Any
+import dataclasses
+import functools
 
 import numpy as np
 
 from hjbfd._linear import smoothing
-from hjbfd._linear.system import System
-from hjbfd.operators._grids import along, strides_of
-from hjbfd.operators._stencil import NO_LINKS, Links, Stencil
+from hjbfd._linear.krylov import GCR
+from hjbfd._linear.levels import Apart, Level, compiled_form
+from hjbfd._linear.system import Stalled, System
+from hjbfd.operators._stencil import Stencil
 from hjbfd.operators._types import Array
 
-_NO_CSR = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
-import os
-
-GAMMA = int(os.environ.get("G", 1))
-
-
-def _csr(links: Links, size: int) -> tuple[Any, Any, Array]:
-    if not links.rate.size:
-        return _NO_CSR
-    matrix = links.matrix(size)
-    return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+_INNER_RTOL = 0.05
+#: Smoothing alone is worth going on with if it ends within this many steps.
+_SHALLOW_STEPS = 8
 
 
-def _transposed(stencil: Stencil) -> tuple[Array, Links]:
-    rates, links = np.zeros_like(stencil.rates), stencil.links
-    for k, stride in enumerate(stencil.strides):
-        rates[k, 0, stride:] = stencil.rates[k, 1, :-stride]
-        rates[k, 1, :-stride] = stencil.rates[k, 0, stride:]
-    return rates, Links(links.target, links.source, links.rate)
+class Multigrid:
+    """GCR, preconditioned by a V-cycle.
 
-
-class Level:
-    """One grid of the hierarchy, with storage that serves every system on it.
-
-    ``weight`` is each node's volume. Rows are summed with it, which keeps diffusion conservative
-    at the edges and on stretched grids.
+    A short time step may need no coarser levels. If ``shallow``, they are left out until it does.
     """
 
-    def __init__(self, shape: tuple[int, ...], dims: tuple[int, ...], weight: Array) -> None:
-        self.shape, self.dims, self.weight = shape, dims, weight
-        self.size = size = math.prod(shape)
-        self.diagonal, self.inverse, self.r = np.zeros((3, size))
-        self.ones = np.ones(size)
-        self.coarse: Level | None = None
-        coarse = tuple((n + 1) // 2 if k in dims and n > 2 else n for k, n in enumerate(shape))
-        if coarse != shape:
-            self._aggregate(coarse)
+    def __init__(self, stencil: Stencil, volumes: Array, shallow: bool) -> None:
+        self._level = Level(stencil.shape, stencil.dims, volumes, _loose_edges(stencil))
+        self._krylov, self._outer = GCR(stencil.size), GCR(stencil.size)
+        self._shallow = shallow
 
-    def _aggregate(self, shape: tuple[int, ...]) -> None:
-        size, halved = math.prod(shape), np.not_equal(shape, self.shape)
-        parent: Any = 0
-        for k, (n, stride) in enumerate(zip(self.shape, strides_of(shape), strict=True)):
-            index: Any = np.arange(n, dtype=np.int32) // (2 if halved[k] else 1) * stride
-            parent = parent + along(index, k, len(shape))
-        self.parent, self.relief = parent.ravel(), 0.5 * halved[list(self.dims)]
-        self.rates, self.kill = np.empty((len(self.dims), 2, size)), np.empty(size)
-        self.b, self.e = np.zeros((2, size))
-        self.coarse = Level(shape, self.dims, np.ones(size))
+    def solve(self, system: System, b: Array, rtol: float, transpose: bool) -> Array:
+        if _has_negative_rates(system.stencil):
+            return self._nested(system, b, rtol, transpose)
+        level = self._level
+        if self._shallow:
+            level.prepare(system, transpose, deep=False)
+            try:
+                return self._krylov.solve(level.multiply, level.cycle, b, rtol, _SHALLOW_STEPS)
+            except Stalled:
+                self._shallow = False
+        level.prepare(system, transpose)
+        return self._krylov.solve(level.multiply, level.cycle, b, rtol)
 
-    def prepare(self, system: System, transpose: bool, deep: bool = True) -> None:
-        """Factor this system, and if ``deep`` its coarser versions."""
-        stencil, kill = system
-        self.matrix = stencil.rates, self.diagonal, stencil.strides, _csr(stencil.links, self.size)
-        smoothing.factor(self.matrix, kill, self.inverse)
-        self.deep = deep and self.coarse is not None
-        if self.coarse and deep:
-            sums = self.rates, self.kill
-            smoothing.coarsen(self.matrix, kill, self.weight, self.parent, self.relief, *sums)
-            links = self._coarse_links(stencil.jumps, 1.0), self._coarse_links(stencil.mixing, 0.5)
-            coarse = Stencil(self.coarse.shape, self.dims, self.rates, *links)
-            self.coarse.prepare(System(coarse, self.kill), transpose)
-        self.gather, self.spread = self.weight, self.ones
-        if transpose:
-            rates, reversed_links = _transposed(stencil)
-            self.matrix = rates, self.diagonal, stencil.strides, _csr(reversed_links, self.size)
-            self.gather, self.spread = self.ones, self.weight
+    def _nested(self, system: System, b: Array, rtol: float, transpose: bool) -> Array:
+        """A negative rate would wreck the cycle, so the system without it is the preconditioner."""
+        (stencil, kill), level = system, self._level
+        monotone = dataclasses.replace(stencil, rates=np.maximum(stencil.rates, 0))
+        level.prepare(System(monotone, kill), transpose)
+        diagonal = kill + stencil.rates.sum(axis=(0, 1)) + stencil.links.outflow(kill.size)
+        matrix = compiled_form(stencil, diagonal, transpose)
 
-    def _coarse_links(self, links: Links, share: float) -> Links:
-        if not links.rate.size or not self.coarse:
-            return NO_LINKS
-        rate = links.rate * self.weight[links.source] * share
-        summed = Links.between(self.parent[links.source], self.parent[links.target], rate)
-        merged = summed.matrix(self.coarse.size).tocoo()
-        return Links(merged.row, merged.col, merged.data)
+        def precondition(r: Array, out: Array) -> None:
+            out[:] = self._krylov.solve(level.multiply, level.cycle, r, _INNER_RTOL)
 
-    def multiply(self, x: Array, out: Array) -> None:
-        smoothing.multiply(self.matrix, x, out)
+        return self._outer.solve(functools.partial(smoothing.multiply, matrix), precondition, b, rtol)
 
-    def cycle(self, b: Array, x: Array) -> None:
-        """Set ``x`` to an approximate solution."""
-        if not self.deep or not self.coarse:
-            smoothing.substitute(self.matrix, self.inverse, b, x)
-            return
-        level = self.matrix, self.inverse, b, x, self.r
-        smoothing.descend(*level, self.gather, self.parent, self.b)
-        self.coarse.cycle(self.b, self.e)
-        smoothing.ascend(*level, self.spread, self.parent, self.e)
+
+def _has_negative_rates(stencil: Stencil) -> bool:
+    """Only a linear edge can have one, on the way inward."""
+    rates = stencil.rates.reshape(-1, 2, *stencil.shape)
+    faces = (
+        rates[(k, side, *[slice(None)] * dim, side - 1)]
+        for k, dim in enumerate(stencil.dims)
+        for side in (0, 1)
+    )
+    return any(face.min() < 0 for face in faces)
+
+
+def _loose_edges(stencil: Stencil) -> Apart:
+    """Find the edges that diffusion reaches but does not leave, as linear and absorbing ones.
+
+    Their rows are far weaker than their neighbours', and would be lost in a sum with them.
+    """
+
+    def loose(inward: Array, outward: Array, dim: int, edge: int, inner: int) -> bool:
+        diffusion = np.minimum(inward.take(inner, dim), outward.take(inner, dim))
+        return bool(inward.take(edge, dim).sum() < 0.1 * diffusion.sum())
+
+    rates = stencil.rates.reshape(-1, 2, *stencil.shape)
+    return tuple(
+        (loose(up, down, dim, 0, 1), loose(down, up, dim, -1, -2))
+        for dim, (down, up) in zip(stencil.dims, rates, strict=True)
+    )

@@ -13,6 +13,9 @@ from hjbfd.operators._jit import Kernel
 from hjbfd.operators._types import Array
 
 U = np.uint64
+#: The share of the fill that is not kept which goes to the pivots. Without it the smoother
+#: overshoots wherever one axis dominates.
+_COMPENSATION = 0.7
 
 
 @Kernel
@@ -21,23 +24,26 @@ def factor(matrix: Any, kill: Array, inverse: Array) -> None:
     rates, diagonal, strides, (starts, targets, weights) = matrix
     last, previous = len(strides) - 1, 0.0
     for node in range(kill.size):
-        i, total, lost = U(node), kill[node], 0.0
+        i, total, lost, chained = U(node), kill[node], 0.0, 0.0
         for k in range(len(strides)):
+            j, back = U(max(node - strides[k], 0)), 0.0
+            for m in range(len(strides)):
+                back += rates[m, 1, j] if m == k else -_COMPENSATION * rates[m, 1, j]
             total += rates[k, 0, i] + rates[k, 1, i]
-        for k in range(last):
-            j = U(max(node - strides[k], 0))
-            lost += rates[k, 0, i] * rates[k, 1, j] * inverse[j]
+            if k < last:
+                lost += rates[k, 0, i] * back * inverse[j]
+            else:
+                chained = rates[k, 0, i] * back
         if weights.size:
             for entry in range(starts[node], starts[node + 1]):
                 total += weights[entry]
                 other = targets[entry]
                 if other < node:
-                    for back in range(starts[other], starts[other + 1]):
-                        if targets[back] == node:
-                            lost += weights[entry] * weights[back] * inverse[other]
+                    for reverse in range(starts[other], starts[other + 1]):
+                        if targets[reverse] == node:
+                            lost += weights[entry] * weights[reverse] * inverse[other]
         diagonal[i] = total
-        pivot = (total - lost) - rates[last, 0, i] * rates[last, 1, U(max(node - 1, 0))] * previous
-        inverse[i] = previous = 1 / pivot
+        inverse[i] = previous = 1 / ((total - lost) - chained * previous)
 
 
 @Kernel
@@ -103,18 +109,63 @@ def coarsen(
     rates[:], leak[:] = 0.0, 0.0
     for node in range(kill.size):
         i, p = U(node), U(parent[node])
-        leak[p] += weight[i] * kill[i]
+        own = weight[i] if weight.size else 1.0
+        leak[p] += own * kill[i]
         for k in range(len(strides)):
             j = U(max(node - strides[k], 0))
             q = U(parent[j])
-            if p != q:
-                down, up = (
-                    weight[i] * fine[k, 0, i],
-                    weight[j] * fine[k, 1, j] * (node >= strides[k]),
-                )
-                excess = relief[k] * max(min(down, up), 0.0)
-                rates[k, 0, p] += down - excess
-                rates[k, 1, q] += up - excess
+            if p != q and node >= strides[k]:
+                other = weight[j] if weight.size else 1.0
+                down, up = own * fine[k, 0, i], other * fine[k, 1, j]
+                # Beside a node that does not answer, as an absorbing one, the far side tells.
+                opposite = up if up > 0 else own * fine[k, 1, i]
+                rates[k, 0, p] += down - relief[k] * min(down, opposite)
+                opposite = down if down > 0 else other * fine[k, 0, j]
+                rates[k, 1, q] += up - relief[k] * min(up, opposite)
+
+
+@Kernel
+def compress(source: Any, target: Any, rate: Array, size: int) -> Any:
+    """Return links in CSR form, with those between the same two nodes merged."""
+    ends = np.zeros(size + 1, np.intp)
+    for node in source:
+        ends[U(node + 1)] += 1
+    ends = np.cumsum(ends)
+    targets, rates = np.empty(rate.size, np.intp), np.empty(rate.size)
+    for k in range(rate.size):
+        node = U(source[k])
+        targets[ends[node]], rates[ends[node]] = target[k], rate[k]
+        ends[node] += 1
+    starts, slot = np.zeros(size + 1, np.intp), np.full(size, -1, np.intp)
+    count, first = 0, 0
+    for node in range(size):
+        for k in range(first, ends[node]):
+            other = targets[U(k)]
+            if slot[U(other)] >= starts[node]:
+                rates[slot[U(other)]] += rates[U(k)]
+            else:
+                slot[U(other)], targets[U(count)], rates[U(count)] = count, other, rates[U(k)]
+                count += 1
+        starts[node + 1], first = count, ends[node]
+    return starts, targets[:count], rates[:count]
+
+
+@Kernel
+def coarsen_links(
+    source: Any, target: Any, rate: Array, weight: Array, parent: Any, share: float, size: int
+) -> Any:
+    """Return a share of the weighted links that join different aggregates, merged."""
+    sources, targets, rates = np.empty_like(source), np.empty_like(target), np.empty(rate.size)
+    count = 0
+    for k in range(rate.size):
+        sources[count], targets[count] = parent[U(source[k])], parent[U(target[k])]
+        rates[count] = share * rate[k] * (weight[U(source[k])] if weight.size else 1.0)
+        count += sources[count] != targets[count]
+    starts, targets, rates = compress(sources[:count], targets[:count], rates[:count], size)
+    for node in range(size):
+        for k in range(starts[node], starts[node + 1]):
+            sources[k] = node
+    return sources[: rates.size], targets, rates
 
 
 @Kernel
@@ -133,7 +184,7 @@ def descend(
     multiply(matrix, x, r)
     out[:] = 0.0
     for i in range(b.size):
-        out[U(parent[i])] += weight[i] * (b[i] - r[i])
+        out[U(parent[i])] += (weight[i] if weight.size else 1.0) * (b[i] - r[i])
 
 
 @Kernel
@@ -142,7 +193,7 @@ def ascend(
 ) -> None:
     """Add the next level's correction, and smooth."""
     for i in range(b.size):
-        x[i] += weight[i] * e[U(parent[i])]
+        x[i] += (weight[i] if weight.size else 1.0) * e[U(parent[i])]
     multiply(matrix, x, r)
     for i in range(b.size):
         r[i] = b[i] - r[i]

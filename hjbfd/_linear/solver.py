@@ -4,12 +4,9 @@ import functools
 import warnings
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from hjbfd._linear.amg import algebraic_multigrid
-from hjbfd._linear.direct import banded_lu, is_banded, sparse_lu
-from hjbfd._linear.krylov import GCR
-from hjbfd._linear.multigrid import Level
+from hjbfd._linear.direct import banded_lu, banded_parts, sparse_lu
+from hjbfd._linear.multigrid import Multigrid
 from hjbfd._linear.sweep import sweep, sweep_plan
 from hjbfd._linear.system import Stalled, System
 from hjbfd.operators._types import Array
@@ -20,13 +17,16 @@ _LU_NODES = 20_000
 
 
 class LinearSolver:
-    """Solves one system after another on one grid. A method that stalled is not tried again."""
+    """Solves one system after another on one grid. A method that stalled is not tried again.
 
-    def __init__(self, method: str, volumes: Callable[[], Array]) -> None:
-        self.method, self._volumes = method, volumes
+    ``stepping`` says that the systems are those of time steps.
+    """
+
+    def __init__(self, method: str, volumes: Callable[[], Array], stepping: bool = False) -> None:
+        self.method, self._volumes, self._stepping = method, volumes, stepping
         self.used: set[str] = set()
         self._stalled: set[str] = set()
-        self._multigrid: tuple[Level, GCR] | None = None
+        self._multigrid: Multigrid | None = None
 
     def solve(self, system: System, b: Array, rtol: float, transpose: bool = False) -> Array:
         """Return the solution: exact, or with the residual cut by ``rtol``."""
@@ -54,8 +54,8 @@ class LinearSolver:
         lu = functools.partial(sparse_lu, system, b, transpose)
         amg = functools.partial(algebraic_multigrid, system, b, rtol, transpose)
         axes = len(stencil.dims)
-        if method in ("auto", "direct") and is_banded(stencil):
-            yield "banded", functools.partial(banded_lu, system, b, transpose)
+        if method in ("auto", "direct") and (parts := banded_parts(stencil)):
+            yield "banded", functools.partial(banded_lu, system, b, transpose, *parts)
         if method == "auto" and axes > 1 and not transpose and (plan := sweep_plan(stencil)):
             yield "sweep", functools.partial(sweep, system, b, plan)
         if method == "multigrid" and axes or method == "auto" and axes > 1:
@@ -66,8 +66,7 @@ class LinearSolver:
 
     def _cycles(self, system: System, b: Array, rtol: float, transpose: bool) -> Array:
         if self._multigrid is None:
-            weight = np.ascontiguousarray(self._volumes()).ravel()
-            self._multigrid = Level(system.stencil.shape, system.stencil.dims, weight), GCR(b.size)
-        level, krylov = self._multigrid
-        level.prepare(system, transpose)
-        return krylov.solve(level.multiply, level.cycle, b, rtol)
+            weight = self._volumes().flatten()
+            shallow = self._stepping and self.method == "auto"
+            self._multigrid = Multigrid(system.stencil, weight, shallow)
+        return self._multigrid.solve(system, b, rtol, transpose)

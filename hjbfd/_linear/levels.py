@@ -1,0 +1,108 @@
+"""The multigrid hierarchy: 2^d aggregation on the rate arrays, with incomplete-LU smoothing."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hjbfd._linear import smoothing
+from hjbfd._linear.system import System
+from hjbfd.operators._grids import along, strides_of
+from hjbfd.operators._stencil import NO_LINKS, Links, Stencil
+from hjbfd.operators._types import Array
+
+#: For each axis with neighbours, whether its first and its last nodes stay out of the aggregates.
+Apart = tuple[tuple[bool, bool], ...]
+_NO_CSR = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+
+
+def compiled_form(stencil: Stencil, diagonal: Array, transpose: bool = False) -> tuple[Any, ...]:
+    """Return the matrix as the compiled loops take it."""
+    rates, links = stencil.rates, stencil.links
+    if transpose:
+        rates, links = np.zeros_like(rates), Links(links.target, links.source, links.rate)
+        for k, stride in enumerate(stencil.strides):
+            rates[k, 0, stride:] = stencil.rates[k, 1, :-stride]
+            rates[k, 1, :-stride] = stencil.rates[k, 0, stride:]
+    csr = smoothing.compress(*links, diagonal.size) if links.rate.size else _NO_CSR
+    return rates, diagonal, stencil.strides, csr
+
+
+class Aggregation(NamedTuple):
+    shape: tuple[int, ...]
+    parent: Any  # each node's aggregate
+    relief: Array  # the share of the summed diffusion to take away, along each axis
+
+
+def _aggregation(shape: tuple[int, ...], dims: tuple[int, ...], apart: Apart) -> Aggregation:
+    indices: list[Any] = [np.arange(n, dtype=np.int32) for n in shape]
+    for dim, (first, last) in zip(dims, apart, strict=True):
+        indices[dim] = index = (indices[dim] + first) // 2
+        if last and index.size > 1:
+            index[-1] = index[-2] + 1
+    coarse = tuple(int(index[-1]) + 1 for index in indices)
+    offsets = (index * stride for index, stride in zip(indices, strides_of(coarse), strict=True))
+    parent: Any = sum(along(offset, k, len(shape)) for k, offset in enumerate(offsets))
+    return Aggregation(coarse, parent.ravel(), np.array([(coarse[k] < shape[k]) / 2 for k in dims]))
+
+
+#: On small grids, where remaking them would take longer than the solve, aggregations are kept.
+_small_aggregation = functools.lru_cache(maxsize=256)(_aggregation)
+_SMALL = 20_000
+
+
+class Level:
+    """One grid of the hierarchy, with storage that serves every system on it.
+
+    ``weight`` is each node's volume, or empty if all are one. Rows are summed with it, which keeps
+    diffusion conservative at the edges and on stretched grids.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dims: tuple[int, ...], weight: Array, apart: Apart) -> None:
+        size = math.prod(shape)
+        self.shape, self.weight, self.coarse = shape, weight, None
+        self.diagonal, self.inverse, self.r = np.zeros((3, size))
+        aggregate = _small_aggregation if size <= _SMALL else _aggregation
+        coarse, self.parent, self.relief = aggregate(shape, dims, apart)
+        if coarse != shape:
+            size = math.prod(coarse)
+            self.rates = np.empty((len(dims), 2, size))
+            self.kill, self.b, self.e = np.zeros((3, size))
+            self.coarse = Level(coarse, dims, NO_LINKS.rate, apart)
+
+    def prepare(self, system: System, transpose: bool, deep: bool = True) -> None:
+        """Factor this system and, if ``deep``, its coarser versions."""
+        stencil, kill = system
+        self.matrix, self.next = compiled_form(stencil, self.diagonal), self.coarse if deep else None
+        smoothing.factor(self.matrix, kill, self.inverse)
+        if self.next:
+            sums = self.rates, self.kill
+            smoothing.coarsen(self.matrix, kill, self.weight, self.parent, self.relief, *sums)
+            links = self._summed(stencil.jumps, 1.0), self._summed(stencil.mixing, 0.5)
+            coarse = Stencil(self.next.shape, stencil.dims, self.rates, *links)
+            self.next.prepare(System(coarse, self.kill), transpose)
+        self.gather, self.spread = self.weight, NO_LINKS.rate
+        if transpose:
+            self.matrix = compiled_form(stencil, self.diagonal, transpose)
+            self.gather, self.spread = self.spread, self.gather
+
+    def _summed(self, links: Links, share: float) -> Links:
+        if not links.rate.size:
+            return NO_LINKS
+        return Links(*smoothing.coarsen_links(*links, self.weight, self.parent, share, self.b.size))
+
+    def multiply(self, x: Array, out: Array) -> None:
+        smoothing.multiply(self.matrix, x, out)
+
+    def cycle(self, b: Array, x: Array) -> None:
+        """Set ``x`` to an approximate solution."""
+        if not self.next:
+            smoothing.substitute(self.matrix, self.inverse, b, x)
+            return
+        level = self.matrix, self.inverse, b, x, self.r
+        smoothing.descend(*level, self.gather, self.parent, self.b)
+        self.next.cycle(self.b, self.e)
+        smoothing.ascend(*level, self.spread, self.parent, self.e)
