@@ -1,0 +1,124 @@
+"""The commands that solve. Each returns the text to print."""
+
+import argparse
+import contextlib
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import hjbfd as hj
+from hjbfd._cli import options, summary
+from hjbfd._cli.files import Outputs
+from hjbfd._cli.points import Point, inside, named_point
+from hjbfd._cli.signals import start_worker
+from hjbfd._errors import ModelError
+from hjbfd._spec.model import Model
+from hjbfd._spec.names import member
+
+_PASSED_ON = {"tol", "scheme", "linear_solver", "time_order", "progress"}
+_PASSED_ON |= {"rtol", "atol", "widen", "max_seconds"}
+
+
+def solve(args: argparse.Namespace) -> str:
+    model = _model(args)
+    points = [inside(model, point) for point in _points(model, args)]
+    grid, outputs = _grid(model, args), Outputs(args.model, args.output, args.plot)
+    result = hj.solve(model, grid, **_solve_options(model, args, points))
+    lines = summary.solve_lines(model, result, points)
+    saved = outputs.write(_asked_times(result, args))
+    return "\n".join([summary.heading(args.model, model, grid, result), *lines, *saved])
+
+
+def sweep(args: argparse.Namespace) -> str:
+    model = _model(args)
+    values = {model._parameter(name): x for name, x in options.swept(args.over).items()}
+    points = [_inside_some(model, values, point) for point in _points(model, args)]
+    grid, outputs = _grid(model, args), Outputs(args.model, args.output, args.plot)
+    keywords = _solve_options(model, args, points)
+    with _pool(args.jobs) as executor:
+        result = hj.sweep(model, values, grid, executor=executor, **keywords)
+    lines = summary.sweep_lines(model, result, list(values), points)
+    saved = outputs.write(_asked_times(result, args))
+    return "\n".join([summary.heading(args.model, model, grid, result), *lines, *saved])
+
+
+def converge(args: argparse.Namespace) -> str:
+    model = _model(args)
+    points = [inside(model, point) for point in _points(model, args)]
+    grid, outputs = _grid(model, args), Outputs(args.model, args.output)
+    at = points[0] if len(points) == 1 else {n: [point[n] for point in points] for n in points[0]}
+    result = hj.converge(model, at, grid=grid or None, **_given(args))
+    lines = summary.converge_lines(model, result, points)
+    return "\n".join([*lines, *outputs.write(result)])
+
+
+def _model(args: argparse.Namespace) -> Model:
+    changes = options.assignments("--set", args.set)
+    return hj.load(args.model, encoding=args.encoding).with_parameters(changes)
+
+
+def _points(model: Model, args: argparse.Namespace) -> list[Point]:
+    return [named_point(model, point) for point in options.points(args.at)]
+
+
+def _grid(model: Model, args: argparse.Namespace) -> dict[str, Any]:
+    names, given = [*model.states, "t"], options.assignments("--grid", args.grid)
+    return {member("--grid", n, names, "state"): x if x % 1 else int(x) for n, x in given.items()}
+
+
+def _inside_some(model: Model, values: Mapping[str, Sequence[float]], point: Point) -> Point:
+    """Return the point if any of the swept models covers it, as their ranges may differ."""
+    for combination in itertools.product(*values.values()):
+        with contextlib.suppress(ModelError):
+            inside(model.with_parameters(dict(zip(values, combination, strict=True))), point)
+            return point
+    return inside(model, point)
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that are keywords of the library, whose defaults hold for the others."""
+    return {name: x for name, x in vars(args).items() if name in _PASSED_ON and x is not None}
+
+
+def _solve_options(model: Model, args: argparse.Namespace, points: list[Point]) -> dict[str, Any]:
+    return _given(args) | {"times": _times(model, args, points), "guess": _guess(args.guess)}
+
+
+def _times(model: Model, args: argparse.Namespace, points: list[Point]) -> list[float] | None:
+    """Return the times to keep: no more than the summary, the file and the figure need."""
+    looked_at = [point["t"] for point in points if "t" in point]
+    if args.times:
+        return options.series("--times", args.times) + looked_at
+    if model.horizon is None or args.output or args.plot and len(model._parsed.continuous) < 2:
+        return None
+    return [0.0, *looked_at]
+
+
+def _asked_times(result: Any, args: argparse.Namespace) -> Any:
+    """Drop the slices that were kept only for the summary."""
+    if not (args.times and args.at and "t" in result.dims):
+        return result
+    return result.sel(t=sorted(set(options.series("--times", args.times))), method="nearest")
+
+
+def _guess(text: str | None) -> Any:
+    if text is None or not (os.path.isfile(text) or text.endswith(".nc")):
+        return text
+    import xarray as xr
+
+    try:
+        with xr.open_dataset(text, engine="netcdf4") as saved:
+            return saved["value"].load()
+    except (OSError, KeyError, ValueError):
+        raise ModelError(f"--guess: {text!r} is not a file that hjbfd solve -o has saved") from None
+
+
+def _pool(jobs: int) -> contextlib.AbstractContextManager[Any]:
+    if jobs < 1:
+        raise ModelError(f"--jobs: expected 1 or more, not {jobs}")
+    if jobs == 1:
+        return contextlib.nullcontext()
+    from concurrent.futures import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(min(jobs, os.cpu_count() or 1), initializer=start_worker)
