@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from hjbfd._analysis.cut_edges import chosen_cuts
+from hjbfd._analysis.ladder import Ladder
 from hjbfd._analysis.probes import checked_probes
 from hjbfd._analysis.refinement import Refinement
 from hjbfd._analysis.study import Study, Targets
@@ -61,8 +62,7 @@ def converge(
         True widens the edges that look like truncations, and False none. A list such as
         ``["x.max", "z"]`` names them.
     max_seconds, max_memory_gb
-        No finer grid is begun that is expected to pass these. The memory limit of `solve` applies
-        in any case.
+        The budget, which ends the refinement. The memory limit of `solve` applies in any case.
     scheme, time_order, tol, linear_solver, progress
         As for `solve`. The first three are chosen to suit the model and ``rtol`` by default.
 
@@ -96,15 +96,15 @@ def converge(
         _number("max_seconds", max_seconds),
         min(memory, memory_limit()),
     )
-    options: dict[str, Any] = {
-        "scheme": scheme,
-        "tol": min(max(1e-4 * targets.rtol, 1e-14), TOLERANCE) if tol is None else tol,
-        "linear_solver": linear_solver,
-        "time_order": _time_order(model) if time_order is None else time_order,
-    }
-    checked_options(**options | {"scheme": "auto" if scheme is None else scheme})
+    options = checked_options(
+        "auto" if scheme is None else scheme,
+        min(max(1e-4 * targets.rtol, 1e-14), TOLERANCE) if tol is None else tol,
+        linear_solver,
+        _time_order(model) if time_order is None else time_order,
+    )
+    ladder = Ladder(model, probes, Refinement(model, grid, probes), options)
     with Progress(progress, unit="grid") as bar:
-        study = Study(model, probes, Refinement(model, grid, probes), options, targets, bar)
+        study = Study(ladder, targets, scheme is None, bar)
         study.run(cuts)
     told = complaints(study)
     for warning in told:

@@ -123,7 +123,8 @@ def _lagrange(axis: Array, x: Array, width: int, shift: int) -> tuple[Any, Array
     node = np.rint(position).astype(int)
     x = np.where(np.abs(position - node) < 1e-9, axis[node], x)
     centred = np.clip(np.floor(position + 1 - width / 2).astype(int), 0, axis.size - width)
-    index = np.clip(centred + shift, 0, axis.size - width)[:, None] + np.arange(width)
+    first = np.clip(centred + shift, np.ceil(position) + 1 - width, np.floor(position))
+    index = np.clip(first.astype(int), 0, axis.size - width)[:, None] + np.arange(width)
     nodes, weights = axis[index], np.ones(index.shape)
     for j in range(width):
         for k in set(range(width)) - {j}:

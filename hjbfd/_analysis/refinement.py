@@ -1,36 +1,41 @@
-"""Grids whose cells halve from one level to the next."""
+"""Grids whose cells halve from one level to the next.
+
+The error follows a steady power of the cell's size only if the probes and the payoffs' kinks keep
+their place within a cell, so the first grid gets nodes on them.
+"""
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from hjbfd._analysis.probes import Probes, extents
+from hjbfd._formulas.roots import breakpoints, smooth_pieces
+from hjbfd._formulas.values import value_of
 from hjbfd._results.grid import Grid, grid_sizes, make_axes
 from hjbfd._spec.model import Model
 from hjbfd.operators._grids import resampled
 from hjbfd.operators._types import Array
 
-#: The first grid's cells per state and in time, by the number of continuous states. Multiples of
-#: ten put the round numbers at which payoffs have their kinks on nodes.
+#: The first grid's cells per state and in time, by the number of continuous states.
 _STATIONARY_CELLS = {1: 160, 2: 20, 3: 10, 4: 4}
 _HORIZON_CELLS = {0: (0, 40), 1: (40, 20), 2: (20, 10), 3: (5, 5), 4: (3, 4)}
+#: No node is added closer to another than this share of a cell.
+_SLIVER = 0.02
 
 
 class Refinement:
     """Level 0 is the first grid."""
 
     def __init__(self, model: Model, grid: Grid | None, probes: Probes) -> None:
-        self._model, given = model, grid_sizes(model, grid)
-        self._fixed = {name: len(r.values) for name, r in model._parsed.regimes.items()}
+        self._model, self._points, self._given = model, probes.points, dict(grid or {})
+        sizes = grid_sizes(model, grid)
+        self._regimes = {name: sizes[name] for name in model._parsed.regimes}
         self._cells = _default_cells(model)
-        self._free = set(self._cells) - set(grid or {})
-        self._cells |= {name: given[name] - 1 for name in grid or {} if name in self._cells}
-        shaped = {name: x for name, x in (grid or {}).items() if np.ndim(x) and name in self._cells}
-        axes, times = make_axes(model, dict.fromkeys(self._cells, 2) | shaped)
-        self._shaped = {name: axes.get(name, times) for name in shaped}
-        self.times = np.unique(probes.points["t"]) if times is not None else None
+        self._cells |= {name: sizes[name] - 1 for name in self._given if name in self._cells}
+        self._first: dict[str, Array] = {}
+        self.times = np.unique(probes.points["t"]) if "t" in probes.points else None
 
     @property
     def dimensions(self) -> int:
@@ -38,67 +43,97 @@ class Refinement:
 
     def coarsen(self) -> bool:
         """Halve the numbers of cells that were not given, and return whether any could be."""
-        fewer = {name: n // 2 for name, n in self._cells.items() if n >= 8 and name in self._free}
-        self._cells |= fewer
+        fewer = {name: n // 2 for name, n in self._cells.items() if n >= 8}
+        fewer = {name: n for name, n in fewer.items() if name not in self._given}
+        self._cells, self._first = self._cells | fewer, {}
         return bool(fewer)
 
     def sizes(self, level: int) -> dict[str, int]:
-        sizes = {name: _doubled(n, level) + 1 for name, n in self._cells.items()} | self._fixed
-        return sizes | ({} if self.times is None else {"t": self._time_axis(level).size})
+        """Return the numbers of points, or a lower bound until ``lay_out`` has been called."""
+        if not self._first:
+            return {name: n * 2**level + 1 for name, n in self._cells.items()} | self._regimes
+        parts = {name: self._parts(name) for name in self._first}
+        sizes = {name: a.size + (b.size - 1) * 2**level + 1 for name, (a, b) in parts.items()}
+        return sizes | self._regimes
 
     def grid(self, level: int) -> dict[str, Array]:
-        sizes = self.sizes(level)
-        shaped = {name: resampled(x, sizes[name]) for name, x in self._shaped.items()}
-        axes = make_axes(self._model, sizes | shaped)[0]
-        grid = {name: axes[name] for name in self._model._parsed.continuous}
-        return grid | ({} if self.times is None else {"t": self._time_axis(level)})
+        parts = {name: self._parts(name) for name in self._first}
+        return {
+            name: np.append(kept, resampled(halved, (halved.size - 1) * 2**level + 1))
+            for name, (kept, halved) in parts.items()
+        }
 
-    def _time_axis(self, level: int) -> Array:
-        """Return times that include the probes', with every step after the first of them halved."""
+    def _parts(self, name: str) -> tuple[Array, Array]:
+        """Split off the times before every probe's, which cannot affect the answer."""
+        x = self._first[name]
+        start = np.searchsorted(x, self._points["t"].min()) if name == "t" else 0
+        return x[:start], x[start:]
+
+    def lay_out(self) -> None:
+        """Make the first grid."""
+        parsed = self._model._parsed
+        axes, times = make_axes(self._model, self.sizes(0) | self._given)
+        # The cross terms need cells of even shape.
+        correlated = {name for pair in parsed.correlations for name in pair[:2]}
+        for name in parsed.continuous:
+            knots = [*_kinks(self._model, name)], np.unique(self._points[name])
+            self._first[name] = axes[name] if name in correlated else _with_nodes(axes[name], knots)
+        if times is not None:
+            self._first["t"] = self._first_times(times)
+
+    def _first_times(self, times: Array) -> Array:
         assert self.times is not None
-        horizon, cells = extents(self._model)["t"][1], self._cells["t"]
-        if "t" in self._shaped:
-            first = _merged(self._shaped["t"], self.times)
-        else:
-            first = _evenly_between(np.union1d(self.times, [0, horizon]), cells)
-        # Time runs backward, so what comes before the first probe cannot affect the answer.
-        before, after = first[first < self.times[0]], first[first >= self.times[0]]
-        return np.union1d(before, resampled(after, _doubled(after.size - 1, level) + 1))
+        if not np.ndim(self._given.get("t")):
+            return _evenly_between(np.union1d(self.times, times[[0, -1]]), self._cells["t"])
+        apart = np.abs(times[:, None] - self.times).min(axis=1) > 1e-9 * times[-1]
+        return np.union1d(times[apart], self.times)
 
 
-def _doubled(cells: int, level: int) -> int:
-    return cells * 2**level if level >= 0 else max(cells // 2**-level, 2)
+def _kinks(model: Model, name: str) -> Iterator[float]:
+    """Yield the fixed places along a state at which a formula has a kink or a jump."""
+    parsed = model._parsed
+    scope = {**model.parameters, **({"t": extents(model)["t"][1]} if parsed.horizon else {})}
+    for label, formula in parsed.formulas():
+        fixed = set(scope if label == "terminal" else model.parameters)
+        pieces = smooth_pieces(formula, name) if name in formula.symbols else None
+        switches = (
+            [switch for switch in pieces[1] if switch.symbols <= fixed | {name}] if pieces else []
+        )
+        for point in breakpoints(dict.fromkeys(switches, False), name, False)[0]:
+            yield float(value_of(point, scope))
 
 
-def _merged(points: Array, wanted: Array) -> Array:
-    """Return both sets of times, without the points that differ from a wanted one by rounding."""
-    apart = np.abs(points[:, None] - wanted).min(axis=1) > 1e-9 * points[-1]
-    return np.union1d(points[apart], wanted)
+def _with_nodes(axis: Array, groups: tuple[list[float], Array]) -> Array:
+    """Return the axis with a node on each point of every group that is small beside it."""
+    for group in groups:
+        inside = [x for x in dict.fromkeys(group) if axis[0] < x < axis[-1]]
+        for x in inside if len(inside) <= axis.size // 3 else []:
+            k = np.searchsorted(axis, x)
+            share = (x - axis[k - 1]) / (axis[k] - axis[k - 1])
+            if _SLIVER < share < 1 - _SLIVER:
+                axis = np.insert(axis, k, x)
+    return axis
 
 
 def _evenly_between(knots: Array, cells: int) -> Array:
     """Return points on every knot, with steps small enough for so many to span the rest."""
 
-    def count(a: float, b: float) -> int:
-        return max(math.ceil(cells * (b - a) / (knots[-1] - a) - 1e-9), 1)
+    def part(a: float, b: float) -> Array:
+        count = max(math.ceil(cells * (b - a) / (knots[-1] - a) - 1e-9), 1)
+        return np.linspace(a, b, count + 1)
 
-    return np.unique(
-        np.concatenate([np.linspace(a, b, count(a, b) + 1) for a, b in pairwise(knots)])
-    )
+    return np.unique(np.concatenate([part(a, b) for a, b in pairwise(knots)]))
 
 
 def _default_cells(model: Model) -> dict[str, int]:
-    """Return a small grid, in the proportions of the model's own ``points``."""
-    parsed = model._parsed
-    count = len(parsed.continuous)
+    """Return a small grid, roughly in the proportions of the model's own ``points``."""
+    parsed, sizes = model._parsed, grid_sizes(model, None)
+    count, cells = len(parsed.continuous), {}
     if parsed.horizon is None:
-        cells = dict.fromkeys(parsed.continuous, _STATIONARY_CELLS.get(count, 2))
+        per_state = _STATIONARY_CELLS.get(count, 2)
     else:
-        per_state, steps = _HORIZON_CELLS.get(count, (2, 2))
-        cells = dict.fromkeys(parsed.continuous, per_state) | {"t": steps}
-    if count < 2:
-        return cells
-    sizes = grid_sizes(model, None)
-    logs: dict[str, Any] = {name: math.log2(sizes[name] - 1) for name in parsed.continuous}
-    mean = sum(logs.values()) / count
-    return cells | {name: _doubled(cells[name], int(x - mean)) for name, x in logs.items()}
+        per_state, cells["t"] = _HORIZON_CELLS.get(count, (2, 2))
+    logs = {name: math.log2(sizes[name] - 1) for name in parsed.continuous}
+    for name, log in logs.items():
+        cells[name] = max(int(per_state * 2 ** int(log - sum(logs.values()) / count)), 2)
+    return cells

@@ -1,19 +1,19 @@
 """The course of a convergence study: which grid to solve next, and when to stop."""
 
-from collections.abc import Mapping
+import contextlib
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hjbfd._analysis.budget import Clock, OutOfTime
 from hjbfd._analysis.cut_edges import Cut
-from hjbfd._analysis.ladder import Clock, Ladder
-from hjbfd._analysis.probes import Probes
-from hjbfd._analysis.refinement import Refinement
+from hjbfd._analysis.ladder import Ladder
 from hjbfd._analysis.richardson import Estimate
 from hjbfd._analysis.widening import Widening, widened
 from hjbfd._engine.progress import Progress
 from hjbfd._errors import ConvergenceError, ModelError
-from hjbfd._spec.model import Model
 from hjbfd.operators._types import Array, Mask
 
 #: Four answers give the order twice, which is the least that can show it to be steady.
@@ -36,22 +36,11 @@ class Targets(NamedTuple):
 
 
 class Study:
-    """A ``scheme`` of None among the options leaves the choice to the study."""
-
     def __init__(
-        self,
-        model: Model,
-        probes: Probes,
-        grids: Refinement,
-        options: Mapping[str, Any],
-        targets: Targets,
-        progress: Progress,
+        self, ladder: Ladder, targets: Targets, any_scheme: bool, progress: Progress
     ) -> None:
-        self._may_switch = options["scheme"] is None
-        self.ladder = Ladder(
-            model, probes, grids, {**options, "scheme": options["scheme"] or "auto"}
-        )
-        self.targets, self._progress, self._clock = targets, progress, Clock()
+        self.ladder, self.targets, self._may_switch = ladder, targets, any_scheme
+        self._progress, self._clock = progress, Clock()
         self.widenings: list[Widening] = []
         self.obstacle = ""  # what ended the refinement early, with the remedy
 
@@ -60,7 +49,7 @@ class Study:
         self._start()
         self._refine(self.targets.seconds * (_REFINING_SHARE if cuts else 1))
         self.widenings = [self._widening(cut) for cut in cuts]
-        if cuts:
+        if not self.obstacle:  # the truncations may have used up some of the tolerance
             self._refine(self.targets.seconds)
 
     def estimate(self, name: str = "value") -> Estimate:
@@ -78,7 +67,7 @@ class Study:
         return np.maximum(self.targets.rtol * size, self.targets.atol)
 
     def domain_decides(self) -> Mask:
-        """Return where truncation leaves so little of the tolerance that refining cannot meet it."""
+        """Return where truncation leaves too little of the tolerance for refining to meet it."""
         return self.domain_error() > 0.8 * self.tolerance()
 
     def unmet(self) -> Mask:
@@ -96,6 +85,8 @@ class Study:
         ladder, memory = self.ladder, self.targets.memory
         while ladder.memory(_FEWEST_RUNGS - 1) > memory and ladder.grids.coarsen():
             pass
+        if ladder.memory(1) <= memory:
+            ladder.grids.lay_out()
         if ladder.memory(1) > memory:
             raise ModelError(
                 f"converge: even the first two grids need about {ladder.memory(1) / 1e9:.3g} GB of "
@@ -107,8 +98,8 @@ class Study:
         """Solve on two grids in a row, passing over any that is too coarse to be solved."""
         try:
             self.ladder.rungs.clear()
-            self._climb(level)
-            self._climb(level + 1)
+            self._climb(self.ladder, level)
+            self._climb(self.ladder, level + 1)
         except (ModelError, ConvergenceError):
             spent = self._clock() > _NEGLIGIBLE * self.targets.seconds
             if level == 2 or spent or self.ladder.memory(level + 2) > self.targets.memory:
@@ -117,66 +108,71 @@ class Study:
             return
         self._start(level + 1)
 
-    def _climb(self, level: int) -> None:
-        self.ladder.climb(level)
-        sizes = self.ladder.grids.sizes(level)
-        self._progress.advance(" x ".join(map(str, sizes.values())))
+    def _climb(self, ladder: Ladder, level: int, until: float = math.inf) -> None:
+        ladder.climb(level, until - self._clock())
+        self._progress.advance(" x ".join(map(str, ladder.grids.sizes(level).values())))
 
-    def _refine(self, seconds: float) -> None:
-        chances = _SECOND_CHANCES
-        while True:
+    def _refine(self, until: float) -> None:
+        chances, self.obstacle = _SECOND_CHANCES, ""
+        while not self.obstacle:
             if self._should_switch():
-                self._switch()
+                self._switch(until)
             if len(self.ladder.rungs) >= _FEWEST_RUNGS and not self.unmet().any():
                 cheap = self.ladder.next_seconds() < _NEGLIGIBLE * self.targets.seconds
                 if not (self.erratic().any() and chances and cheap):
                     return
                 chances -= 1
-            self.obstacle = self._obstacle(seconds) or self._try_finer()
-            if self.obstacle:
-                return
+            self.obstacle = self._try_finer(until)
 
-    def _obstacle(self, seconds: float) -> str:
-        if self.ladder.memory(self.ladder.rungs[-1].level + 1) > self.targets.memory:
-            limit = f"{self.targets.memory / 1e9:.3g} GB"
-            return f"a finer grid would pass the memory budget of {limit}; raise max_memory_gb"
-        if self._clock() + self.ladder.next_seconds() > seconds:
-            limit = f"{self.targets.seconds:g} s"
-            return f"a finer grid would pass the time budget of {limit}; raise max_seconds"
-        return ""
-
-    def _try_finer(self) -> str:
+    def _try_finer(self, until: float) -> str:
+        """Solve on the next grid, or return what prevents it."""
+        level, targets = self.ladder.rungs[-1].level + 1, self.targets
+        if self.ladder.memory(level) > targets.memory:
+            return (
+                f"a finer grid would pass the memory budget of {targets.memory / 1e9:.3g} GB; "
+                "raise max_memory_gb or HJBFD_MEMORY_GB"
+            )
         try:
-            self._climb(self.ladder.rungs[-1].level + 1)
+            if self._clock() + self.ladder.next_seconds() < until:
+                self._climb(self.ladder, level, until)
+                return ""
+        except OutOfTime:
+            pass
         except ConvergenceError as error:
             if isinstance(error, ModelError):
                 raise
             return f"a finer grid could not be solved ({error})"
-        return ""
+        return (
+            f"a finer grid would pass the time budget of {targets.seconds:g} s; raise max_seconds"
+        )
 
     def _should_switch(self) -> bool:
         """Return whether smearing holds the value to first order, which upwinding gives cleanly."""
         if not (self._may_switch and self.ladder.rungs[-1].smeared):
             return False
         first_order = (self.estimate().order < 1.5) & self.unmet()
-        return bool(first_order.any()) and 2 * self._clock() < self.targets.seconds
+        return bool(first_order.any()) and 3 * self._clock() < self.targets.seconds
 
-    def _switch(self) -> None:
+    def _switch(self, until: float) -> None:
         old, self._may_switch = self.ladder, False
-        self.ladder = Ladder(old.model, old.probes, old.grids, {**old.options, "scheme": "upwind"})
-        for rung in old.rungs[-_FEWEST_RUNGS:]:
-            self._climb(rung.level)
+        options = dataclasses.replace(old.options, scheme="upwind")
+        new = Ladder(old.model, old.probes, old.grids, options)
+        with contextlib.suppress(OutOfTime, ConvergenceError):
+            for rung in old.rungs[-_FEWEST_RUNGS:]:
+                self._climb(new, rung.level, until)
+            self.ladder = new
 
     def _widening(self, cut: Cut) -> Widening:
         """Widen on a coarse grid, and again on a finer one if that shows any effect."""
-        rungs = self.ladder.rungs
+        ladder, rungs = self.ladder, self.ladder.rungs
         coarse = min(max(len(rungs) - 3, 0), 2)
-        found = widened(self.ladder, rungs[coarse], cut)
+        found = widened(ladder, rungs[coarse], cut)
         if (np.abs(found.moves["value"]) <= _NEGLIGIBLE * self.tolerance()).all():
             return found
-        allowed = (self.targets.seconds - self._clock()) / 2
+        left = self.targets.seconds - self._clock()
         for rung in reversed(rungs[coarse + 1 :]):
-            fits = 1.6 * self.ladder.memory(rung.level) <= self.targets.memory
-            if fits and 2 * rung.seconds <= allowed:
-                return widened(self.ladder, rung, cut)
+            if 1.6 * ladder.memory(rung.level) <= self.targets.memory and 6 * rung.seconds < left:
+                with contextlib.suppress(OutOfTime):
+                    return widened(ladder, rung, cut, left / 2)
+                break
         return found

@@ -34,8 +34,9 @@ def _about_grids(study: Study) -> Iterator[Warning]:
             f"{error[k]:.2g}: {study.obstacle}, or loosen rtol"
         )
     if erratic.any():
+        k = np.argmax(erratic * error)
         yield RuntimeWarning(
-            f"converge: the order of convergence is erratic at {place(np.argmax(erratic * error))}, "
+            f"converge: the order of convergence is erratic at {place(k)}, "
             "so the value is the finest grid's and its error estimate is widened; the usual causes "
             "are too few grids, or a kink or a free boundary between nodes, which a state's focus "
             "can help to resolve"
@@ -43,7 +44,7 @@ def _about_grids(study: Study) -> Iterator[Warning]:
 
 
 def _decided(study: Study, name: str) -> Mask:
-    """Return where the truncations matter to a quantity, beside its tolerance and its grid error."""
+    """Return where the truncations matter, beside a quantity's tolerance and grid error."""
     estimate, moved = study.estimate(name), study.domain_error(name)
     if name == "value":
         return study.domain_decides() & (moved > 0.5 * estimate.error)
@@ -97,9 +98,9 @@ def dataset(study: Study, told: list[Warning]) -> xr.Dataset:
     result = xr.Dataset(
         variables | _table(study, level, point),
         {name: (point, x) for name, x in probes.points.items()},
-        provenance(model) | {"rtol": study.targets.rtol, "scheme": options["scheme"]},
+        provenance(model) | {"rtol": study.targets.rtol, "scheme": options.scheme},
     )
-    result.attrs |= {"time_order": options["time_order"]} if "t" in probes.points else {}
+    result.attrs |= {"time_order": options.time_order} if "t" in probes.points else {}
     result.attrs["widened"] = ", ".join(str(widening.cut) for widening in study.widenings)
     result.attrs["warnings"] = "\n".join(map(str, told))
     return result.isel({point: 0}) if probes.single else result

@@ -31,7 +31,7 @@ class Widening(NamedTuple):
     failure: str = ""  # why no wider model could be solved
 
 
-def widened(ladder: Ladder, rung: Rung, cut: Cut) -> Widening:
+def widened(ladder: Ladder, rung: Rung, cut: Cut, seconds: float = math.inf) -> Widening:
     """Return what moving one edge outward does on one rung's grid."""
     model, grid = ladder.model, ladder.grids.grid(rung.level)
     own, failure = grid[cut.state], ""
@@ -42,7 +42,7 @@ def widened(ladder: Ladder, rung: Rung, cut: Cut) -> Widening:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                solution = ladder.solve(_moved(model, cut, float(extra[-1])), wider)
+                solution = ladder.solve(_moved(model, cut, float(extra[-1])), wider, seconds)
         except (ModelError, ConvergenceError) as error:
             failure = str(error) if isinstance(error, ConvergenceError) else ""
             continue
@@ -62,7 +62,7 @@ def _moved(model: Model, cut: Cut, end: float) -> Model:
 
 
 def _beyond(axis: Array, side: int, reach: float, log: bool) -> Array:
-    """Return points outward from an edge, with cells that grow smoothly from the last one's size."""
+    """Return points outward from an edge, with cells that grow smoothly from its own."""
     y = np.log(axis) if log else axis
     edge, outward = y[-side], 1 if side else -1
     cell, length = np.diff(y)[-side], reach * (y[-1] - y[0])
