@@ -26,7 +26,7 @@ def welfare(model: hj.Model, solution: xr.Dataset) -> xr.Dataset:
     model
         ``duopoly`` or ``duopoly_two_way``, with any parameters, rates, payoffs and costs.
     solution
-        The model's solution, with every time step.
+        The model's solution, with every time step. It may be one point of a sweep.
 
     Returns
     -------
@@ -153,7 +153,11 @@ def _private_payoffs(model: hj.Model) -> list[str]:
 
 def _check_solved(model: hj.Model, solution: xr.Dataset) -> None:
     """Raise if V1 belongs to other parameters, as welfare would then mix two models."""
-    if solution.attrs.get("model") != model.to_toml():
+    text = solution.attrs.get("model")
+    swept = {name: float(solution[name]) for name in model.parameters if name in solution.coords}
+    if text == model.to_toml() and not swept:
+        return
+    if not text or hj.load(text, functions=model.functions).with_parameters(swept) != model:
         raise hj.ModelError("solution: it is not this model's; pass solve(model)")
 
 
