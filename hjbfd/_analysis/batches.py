@@ -45,7 +45,7 @@ def _warm_solve(model: Model, options: dict[str, Any]) -> xr.Dataset:
     except (ModelError, ConvergenceError):
         if options["guess"] is None:
             raise
-    return solve(model, **options | {"guess": None})
+    return solve(model, **{name: x for name, x in options.items() if name != "guess"})
 
 
 def _batch(
@@ -79,8 +79,12 @@ def on_executor(
 ) -> Iterator[Outcome]:
     """Yield the outcomes as they arrive. The executor is left running."""
     pool, workers = _pool_of(executor)
+    if isinstance(pool, concurrent.futures.ThreadPoolExecutor):
+        # Threads share the symbolic work, but would each begin it if they all started at once.
+        yield from in_turn(model, points[:1], options)
+        points = points[1:]
     warm = model.horizon is None  # with a horizon there is nothing to start from
-    size = min(math.ceil(len(points) / (2 * workers)), _LONGEST) if warm else 1
+    size = min(math.ceil(len(points) / (2 * workers)), _LONGEST) if warm and points else 1
     pending = {}
     try:
         for first in range(0, len(points), size):

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hjbfd._analysis.contact import INSIDE, OFFSETS, beyond_region, contact, push_contact
-from hjbfd._analysis.lines import Lines
+from hjbfd._analysis.informative import informative
+from hjbfd._analysis.lines import Index, Lines
 from hjbfd._errors import ModelError
 from hjbfd._spec.parsed import Parsed
 from hjbfd.operators._types import Array
-
-Index = tuple[Any, ...]
 
 
 class Crossings(NamedTuple):
@@ -23,7 +22,7 @@ class Crossings(NamedTuple):
 
 def find_crossings(parsed: Parsed, lines: Lines, along: str, region: str) -> Crossings:
     inside = lines[region] > 0  # a join or a mask may have turned the booleans into floats
-    known = _informative(parsed, lines, along, region)
+    known = informative(parsed, lines, along, region)
     *line, k = np.nonzero((inside[..., 1:] != inside[..., :-1]) & known[..., 1:] & known[..., :-1])
     outward = np.where(inside[*line, k], 1, -1)
     nodes = (k + (outward < 0))[:, None] + outward[:, None] * OFFSETS
@@ -85,30 +84,3 @@ def _carried_in(parsed: Parsed, lines: Lines, along: str, index: Index) -> Any:
         pull[along] = np.fmax((x[:, INSIDE] - x[:, INSIDE + 1]) * drift[:, INSIDE + 1], 0)
     variance = {name: lines.formula(x, index)[:, INSIDE + 1] ** 2 for name, x in noise.items()}
     return np.all([variance[name] <= pull[name] for name in noise], axis=0)
-
-
-def _informative(parsed: Parsed, lines: Lines, along: str, region: str) -> Any:
-    """Return the nodes whose choice says on which side of the boundary they are."""
-    known = np.isfinite(lines["value"])
-    ends = np.ix_(*map(np.arange, lines.shape[:-1]), [0, lines.shape[-1] - 1])
-    x = lines.x[ends]
-
-    def at(limit: Any) -> Any:
-        return np.abs(x - lines.formula(limit, ends)) <= 1e-9 * np.ptp(x, axis=-1, keepdims=True)
-
-    if along == "t":  # going on is not a choice at the horizon
-        known[ends] &= ~at(parsed.horizon)
-        return known
-    state, idle = parsed.continuous[along], ~(lines[region][ends] > 0)
-    for limit, edge in zip((state.min, state.max), parsed.edges(along), strict=True):
-        # An edge may absorb, or block an intervention. A tie, as at a price of 0, counts as idle.
-        forced = edge.kind == "value" or region != "stop" or _tied(parsed, lines, ends)
-        known[ends] &= ~(at(limit) & idle & forced)
-    return known
-
-
-def _tied(parsed: Parsed, lines: Lines, index: Index) -> Any:
-    assert parsed.stopping is not None
-    value = lines["value"][index]
-    scale = np.abs(lines["value"]).mean(axis=-1, keepdims=True)
-    return np.abs(value - lines.formula(parsed.stopping, index)) <= 1e-8 * scale

@@ -50,7 +50,8 @@ def free_boundary(
     -------
     xarray.DataArray
         The value of ``along`` on the boundary, over the other dimensions. It is NaN where the
-        line lies all inside the region or all outside it.
+        line lies all inside the region or all outside it. Nodes that are idle only because of
+        an edge or the horizon make no boundary.
 
     Warns
     -----

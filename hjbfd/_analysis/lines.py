@@ -10,6 +10,9 @@ from hjbfd._formulas.expression import Expr
 from hjbfd._formulas.values import value_of
 from hjbfd._spec.model import Model
 
+#: An array of indices for each dimension.
+Index = tuple[Any, ...]
+
 
 class Lines:
     """Arrays here have the other dimensions first, then the one along the lines."""
@@ -38,7 +41,7 @@ class Lines:
         variable = self._solution[name].variable.set_dims([*self.others, self._dim])
         return np.broadcast_to(variable.to_numpy(), self.shape)
 
-    def formula(self, formula: Expr, index: tuple[Any, ...]) -> Any:
+    def formula(self, formula: Expr, index: Index) -> Any:
         """Return a formula at some nodes, with each swept parameter at its value there."""
         scope: dict[str, Any] = dict(self._model.parameters)
         for name in formula.symbols:

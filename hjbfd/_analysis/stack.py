@@ -63,7 +63,7 @@ class Stack:
         dims = [*swept, *(coordinate.dims[-1] for coordinate in coords.values())]
         marks = {"failed": failed, "error": error.astype(str)}
         marks |= {"iterations": self._iterations, "residual": self._residual}
-        variables = {name: (dims, array) for name, array in self._arrays.items()}
+        variables: dict[Any, Any] = {name: (dims, array) for name, array in self._arrays.items()}
         variables |= {_unused(name, taken): (swept, array) for name, array in marks.items()}
         attrs = self._attrs | provenance(model)
         attrs |= {

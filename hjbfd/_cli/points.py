@@ -61,12 +61,13 @@ def look_up(model: Model, solution: xr.Dataset, point: Point) -> dict[str, Any]:
         weights = np.multiply.outer(weights, shares)
     continuous = [name for name, control in model.controls.items() if control.values is None]
     found = {}
-    for name, variable in solution.data_vars.items():
+    for name in map(str, solution.data_vars):
+        variable = solution[name]
         if set(variable.dims) == set(point):
             corners = variable.variable.transpose(*point).to_numpy()[np.ix_(*cell.values())]
-            smooth = name in ("value", *continuous) or str(name).startswith("drift_")
+            smooth = name in ("value", *continuous) or name.startswith("drift_")
             between = (weights * corners).sum() if smooth else np.nan
-            found[str(name)] = corners.flat[weights.argmax()] if np.isnan(between) else between
+            found[name] = corners.flat[weights.argmax()] if np.isnan(between) else between
     return found
 
 

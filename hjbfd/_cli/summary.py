@@ -69,7 +69,8 @@ def sweep_lines(
     for point in points or [{}]:
         rows = [_sweep_row(model, solution, swept, point) for solution in solves]
         lines.append(f"at {place(point)}:" if point else "over the grid:")
-        lines += table([list(max(rows, key=len)), *(list(row.values()) for row in rows)])
+        header = max(rows, key=len)
+        lines += table([list(header), *(list(row.values()) for row in rows)])
     if len(indices) > _MOST_ROWS:
         lines.append(f"  and {len(indices) - _MOST_ROWS} more, which -o saves")
     return lines
@@ -101,7 +102,7 @@ def converge_lines(model: Model, result: xr.Dataset, points: Sequence[Point]) ->
     """Return, for each point, the refinement table and then the answer with its error."""
     lines = []
     names = ["value", *(name for name in model.controls if name in result)]
-    axes = [name for name in points[0] if f"points_{name}" in result]
+    axes = [name for name in points[0] if name not in model._parsed.regimes]
     columns = [*(f"points_{name}" for name in axes), *(f"{name}_by_level" for name in names)]
     for k, point in enumerate(points):
         one = result.isel(point=k) if len(points) > 1 else result

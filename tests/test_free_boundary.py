@@ -1,0 +1,188 @@
+"""Thresholds between the nodes, against closed forms."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.optimize import brentq
+
+import hjbfd as hj
+
+
+def put(sign=1, **state):
+    """The perpetual put, with its exact value on the far edge."""
+    return hj.Model(
+        {
+            "S": hj.State(
+                0.05, "top", "r*S", "0.3*S", at_max={"value": f"{sign}*(K - b)*(top/b)^-g"}, **state
+            )
+        },
+        discount="r",
+        stopping=f"{sign}*max(K - S, 0)",
+        parameters={"r": 0.05, "K": 1, "top": 3},
+        definitions={"g": "2*r/0.09", "b": "K*g/(1 + g)"},
+        sense="max" if sign > 0 else "min",
+    )
+
+
+def put_threshold(r=0.05, K=1):
+    return K * 2 * r / (0.09 + 2 * r)
+
+
+def dividends():
+    """De Finetti's barrier for a Brownian surplus."""
+    model = hj.Model(
+        {"x": hj.State(0, 3, 0.1, 0.4, at_min={"value": 0})},
+        discount=0.1,
+        singular={"pay": hj.Singular({"x": -1}, 1)},
+    )
+    down, up = np.sort(np.roots([0.08, 0.1, -0.1]))
+    return model, 2 * np.log(-down / up) / (up - down)
+
+
+def band():
+    """A Brownian motion with quadratic cost, reset to zero for a fee."""
+    model = hj.Model(
+        {"x": hj.State(-3, 3, volatility=1)},
+        reward="x^2",
+        discount=0.5,
+        sense="min",
+        impulses={"reset": hj.Impulse(jump={"x": 0}, payoff=0.3)},
+    )
+    return model, brentq(lambda b: 2 * b * b - 4 * b * np.tanh(b / 2) - 0.3, 0.1, 3)
+
+
+TREE = hj.Model({"x": hj.State(0, 3, drift=0.1)}, discount=0.1 / 1.234, stopping="x")
+CLOSED_FORMS = {
+    "put": (put(), put_threshold(), "S", "stop"),
+    "log grid": (put(spacing="log"), put_threshold(), "S", "stop"),
+    "focused grid": (put(focus=1), put_threshold(), "S", "stop"),
+    "min": (put(-1), put_threshold(), "S", "stop"),
+    "no noise": (TREE, 1.234, "x", "stop"),
+    "singular": (*dividends(), "x", "pay"),
+    "impulse": (*band(), "x", "reset"),
+}
+
+
+@pytest.mark.parametrize("case", CLOSED_FORMS)
+def test_it_is_ten_times_closer_than_the_midpoint_of_the_nodes(case):
+    model, exact, along, region = CLOSED_FORMS[case]
+    errors = []
+    for n in range(101, 114, 2):
+        solution = hj.solve(model, {along: n})
+        k = np.flatnonzero(np.diff(solution[region]))[-1]
+        found = hj.free_boundary(model, solution, along, region, crossing="last")
+        errors.append([found.item() - exact, solution[along][k : k + 2].mean().item() - exact])
+    ours, midpoint = np.abs(errors).max(axis=0)
+    assert ours < midpoint / 10
+
+
+def test_a_kink_is_found_by_value_matching():
+    # Reaching the prize at x = 3 is worth 2 exp(x - 3), which crosses the stopping payoff.
+    model = hj.Model({"x": hj.State(0, 3, drift=1, at_max={"value": 2})}, discount=1, stopping=1)
+    solution = hj.solve(model, {"x": 101})
+    on_this_grid = 3 - np.log(2) * 0.03 / np.log(1.03)
+    assert hj.free_boundary(model, solution, "x") == pytest.approx(on_this_grid, abs=1e-4)
+
+
+def test_along_time_with_no_false_boundary_at_the_horizon():
+    model = hj.Model(
+        {"x": hj.State(0, 1, points=3)}, reward="0.437 + 0.4*x - t", horizon=1, stopping=0
+    )
+    with warnings.catch_warnings(action="error"):
+        found = hj.free_boundary(model, hj.solve(model, {"t": 41}), "t")
+    np.testing.assert_allclose(found, [0.437, 0.637, 0.837], atol=1e-4)
+
+
+def test_the_rd_thresholds():
+    model = hj.load("rd")
+    solution = hj.solve(model, {"x": 201, "z": 201, "t": 201}, times=[0])
+    found = hj.free_boundary(model, solution, "x").sel(t=0)
+    np.testing.assert_allclose(found.sel(z=[0, 1, 2]), [4.216875, 3.420147, 2.794165], atol=0.08)
+    assert np.isnan(found[-1])  # the absorbing edge
+
+
+def test_the_payout_boundary():
+    model = hj.load("cash_management")
+    found = hj.free_boundary(model, hj.solve(model, {"w": 401}), "w", "payout")
+    assert found.dims == () and found == pytest.approx(0.22, abs=0.005)
+
+
+@pytest.mark.parametrize("edge", [{"at_min": {"value": 0}}, {}], ids=["absorbing", "tie"])
+def test_an_idle_edge_beside_the_region_is_no_boundary(edge):
+    state = hj.State(0, 2, volatility="0.1*x", **edge)
+    model = hj.Model({"x": state}, reward="-x", discount=0.1, stopping=0)
+    solution = hj.solve(model, {"x": 21})
+    assert not solution.stop[0] and solution.stop[1:].all()
+    assert np.isnan(hj.free_boundary(model, solution, "x"))
+
+
+def test_several_crossings_warn_and_can_be_chosen():
+    model, b = band()
+    solution = hj.solve(model, {"x": 201})
+    with pytest.warns(UserWarning, match="several boundaries.*crossing="):
+        assert hj.free_boundary(model, solution, "x", "reset") == pytest.approx(-b, abs=1e-3)
+    choices = {"first": -b, "last": b, "leave": -b, "enter": b, 1: b, -2: -b, 2: np.nan}
+    for crossing, expected in (choices | {"all": [-b, b]}).items():
+        for part in (solution, solution.isel(x=slice(None, None, -1))):
+            found = hj.free_boundary(model, part, "x", "reset", crossing=crossing)
+            np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_waiting_beside_a_truncated_edge_is_no_trigger():
+    model = hj.load("exchange_rate")
+    solution = hj.solve(model, {"x": 1601, "t": 6}, times=[0]).sel(t=0)
+    assert not solution.intervene[:3].any()
+    found = hj.free_boundary(model, solution, "x", "intervene", crossing="all")
+    np.testing.assert_allclose(found, [-0.65, 0.65], atol=0.01)
+
+
+def test_regimes_and_selections():
+    base = put()
+    regime = hj.Regime([1, 1.5], [[0, 0], [0, 0]])
+    model = base.replace(states={"K": regime, **base.states}, parameters={"r": 0.05, "top": 3})
+    solution = hj.solve(model, {"S": 201})
+    found = hj.free_boundary(model, solution, "S")
+    np.testing.assert_allclose(found, put_threshold(K=found.K), atol=2e-4)
+    for selection in ({"K": 1.5}, {"K": [1.5]}):
+        part = solution.sel(selection).sel(S=slice(0.3, 1.2)).transpose()
+        xr.testing.assert_identical(hj.free_boundary(model, part, "S"), found.sel(selection))
+    with pytest.raises(hj.ModelError, match="does not say what K is"):
+        hj.free_boundary(model, solution.sel(K=1, drop=True), "S")
+
+
+def test_a_sweep_that_moves_the_grid_and_the_payoff():
+    with pytest.warns(RuntimeWarning, match="2 of 6"):
+        result = hj.sweep(put(), {"K": [1, 1.4], "top": [3, -1, 4]}, {"S": 201})
+    found = hj.free_boundary(put(), result, "S")
+    assert found.dims == ("K", "top")
+    exact = put_threshold(K=found.K).where(found.top > 0)
+    np.testing.assert_allclose(found, exact, atol=2e-4)
+    one = hj.free_boundary(put(), result.sel(K=1.4, top=4), "S")
+    assert one == found.sel(K=1.4, top=4)
+
+
+def test_a_grid_of_three_points_still_gives_a_place_in_the_range():
+    assert 0.05 <= hj.free_boundary(put(), hj.solve(put(), {"S": 3}), "S") <= 1.525
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"along": "s"}, "did you mean 'S'"),
+        ({"along": "t"}, "no horizon"),
+        ({"region": "stp"}, "did you mean 'stop'"),
+        ({"crossing": "frist"}, "did you mean 'first'"),
+        ({"model": put().with_parameters(K=1.2)}, "the model that was solved"),
+        ({"model": dividends()[0], "along": "x"}, "region='pay'"),
+        ({"solution": lambda s: s.value}, "expected the Dataset"),
+        ({"solution": lambda s: s.isel(S=3)}, "does not vary along"),
+        ({"solution": lambda s: s[["value"]]}, "no variable 'stop'"),
+    ],
+)
+def test_bad_arguments(change, message):
+    arguments = {"model": put(), "along": "S", "solution": lambda s: s} | change
+    arguments["solution"] = arguments["solution"](hj.solve(put(), {"S": 51}))
+    with pytest.raises(hj.ModelError, match=message):
+        hj.free_boundary(**arguments)
