@@ -42,6 +42,7 @@ def check_path(problem: Problem, path: Path) -> None:
     _check_edges(problem, path)
     _check_bounds(problem, path)
     _check_listed(problem, path)
+    _check_speed(problem, path)
     if not path.residual < _LARGEST_RESIDUAL:
         raise ConvergenceError(
             f"the conditions hold only to {path.residual:.1e}. The best control may switch "
@@ -77,6 +78,17 @@ def _check_bounds(problem: Problem, path: Path) -> None:
         for name, width in box.widths.items():
             if problem.value(width, scope).min() < -rounding:
                 raise ModelError(f"the min of {name!r} exceeds its max on the path; correct them")
+
+
+def _check_speed(problem: Problem, path: Path) -> None:
+    """Refuse a control that the mesh alone keeps finite: it stands in for a jump."""
+    moved = abs(path.x[:, -1] - path.x[:, 0]) / state_sizes(problem, path.x)
+    sudden = (moved > 1e-3) & (path.lasting & (path.h < 1e-8 * path.horizon))[:, None]
+    for k, i in np.argwhere(sudden)[:1]:
+        raise ConvergenceError(
+            f"no path is best: an ever larger control makes {problem.states[i]!r} jump at "
+            f"t={path.t[k, 0]:.4g}. Bound the control, or declare the jump as an impulse"
+        )
 
 
 def _check_listed(problem: Problem, path: Path) -> None:

@@ -5,7 +5,7 @@ discrete maximum principle, and the objective tells Newton's method which way is
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from hjbfd._pontryagin.kinks import PHASE, ROUNDING
 from hjbfd._pontryagin.layout import Layout
 from hjbfd._pontryagin.path import BREAK, Path
 from hjbfd._pontryagin.radau import POINTS, SLOPES, STAGES, WEIGHTS, Array
-from hjbfd._pontryagin.scales import kink_sizes
+from hjbfd._pontryagin.scales import term_sizes
+from hjbfd._pontryagin.springs import Springs
 
 Entries = tuple[Any, Any, Any]  # rows, columns and values, which broadcast
 
@@ -29,6 +30,7 @@ class _Block:
     columns: np.ndarray  # of its unknowns
     rows: np.ndarray  # of the equations that its motions are subtracted from
     constants: dict[str, Any]
+    springs: Springs = field(default_factory=Springs)
 
 
 class Collocation:
@@ -36,8 +38,8 @@ class Collocation:
 
     def __init__(self, conditions: Conditions, path: Path, margin: float = 0.0) -> None:
         self.layout = layout = Layout(conditions.problem, path, margin)
-        self._radii = kink_sizes(conditions.problem, path)
-        self.rounded, self.rounding = bool(self._radii), 1e-2
+        self._radii = term_sizes(conditions.problem, list(layout.samples()))
+        self.rounded, self.rounding = bool(conditions.problem.smooth.kinks), 1e-2
         self._number_equations()
         self._blocks = list(self._make_blocks(conditions))
         self._linear = _flat(self._linear_entries())
@@ -133,6 +135,7 @@ class Collocation:
         costates, entries = y * self.scale / self._row_size, list[Entries]()
         for block, scope in self._scopes(z):
             scope.update({multiplier(i): costates[rows] for i, rows in enumerate(block.rows)})
+            scope.update(block.springs.follow(block.hamiltonian.kinks(scope)))
             curvatures, column = block.hamiltonian.curvatures(scope), self._column[block.columns]
             for (i, j), value in zip(block.hamiltonian.curvature_places, curvatures, strict=True):
                 entries += [(column[a], column[b], -value) for a, b in {(i, j), (j, i)}]
@@ -141,8 +144,8 @@ class Collocation:
     def normalise(self, z: Array) -> None:
         """Scale the objective by how much it changes when the unknowns change by their sizes."""
         change = np.abs(self.slopes(z)[0]).sum()
-        if not change > 1e-9 * (bend := np.abs(self.curvature(z, 0 * self._row_size).data).sum()):
-            change = bend
+        if not change > 0:
+            change = np.abs(self.curvature(z, 0 * self._row_size).data).sum()
         self.scale *= change if 0 < change < np.inf else 1.0
 
     def path(self, z: Array, y: Array, residual: float) -> Path:

@@ -6,10 +6,19 @@ their sum in the states are the adjoint, jump and transversality conditions, tho
 are the maximum conditions, and those in the times are the timing conditions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from hjbfd._formulas.calculus import derivative
-from hjbfd._formulas.expression import ZERO, Expr, apply, substitute, symbol, total
+from hjbfd._formulas.expression import (
+    ZERO,
+    Expr,
+    apply,
+    ordered,
+    replace,
+    substitute,
+    symbol,
+    total,
+)
 from hjbfd._formulas.values import Evaluator
 from hjbfd._pontryagin.problem import Problem
 
@@ -23,13 +32,30 @@ def multiplier(i: int) -> str:
     return f"@@costate{i}"
 
 
+def spring(k: int) -> tuple[str, str]:
+    """Return the names of kink k's present gap, and of the curvature to add to it there."""
+    return f"@@gap{k}", f"@@stiffness{k}"
+
+
 class Hamiltonian:
     """A payoff plus costates times motions, with its first and second derivatives."""
 
-    def __init__(self, unknowns: Sequence[str], payoff: Expr, motions: Sequence[Expr]) -> None:
+    def __init__(
+        self,
+        unknowns: Sequence[str],
+        payoff: Expr,
+        motions: Sequence[Expr],
+        kinks: Mapping[Expr, tuple[Expr, Expr]],
+    ) -> None:
         self.unknowns = list(unknowns)
         parts = [symbol(WEIGHT) * payoff, *motions]
         whole = parts[0] + total(symbol(multiplier(i)) * f for i, f in enumerate(motions))
+        met = [node for node in ordered(parts) if node in kinks]
+        #: The gap and the radius of each kink in turn.
+        self.kinks = Evaluator([term for kink in met for term in kinks[kink]])
+        for k, kink in reversed(list(enumerate(met))):
+            gap, stiffness = map(symbol, spring(k))
+            whole = replace(whole, {kink: kink + stiffness * (kinks[kink][0] - gap) ** 2 / 2})
         first = {
             (i, j): derivative(f, z) for i, f in enumerate(parts) for j, z in enumerate(unknowns)
         }
@@ -57,16 +83,23 @@ class Conditions:
         reward, drift = weight * smooth(problem.reward), [smooth(f) for f in problem.drift]
         t, h = symbol(BEGIN) + symbol(PLACE) * symbol(DURATION), symbol(SHARE) * symbol(DURATION)
         payoff, *motions = (h * substitute(f, {"t": t}) for f in (reward, *drift))
-        self.arc = Hamiltonian([*states, *problem.box.bounds, BEGIN, DURATION], payoff, motions)
+        kinks = {
+            substitute(kink, {"t": t}): (substitute(gap, {"t": t}), radius)
+            for kink, (gap, radius) in smooth.kinks.items()
+        }
+        self.arc = Hamiltonian(
+            [*states, *problem.box.bounds, BEGIN, DURATION], payoff, motions, kinks
+        )
         self.impulses = [
             Hamiltonian(
                 [*states, *kind.box.bounds, "t"],
                 weight * smooth(kind.payoff),
                 [smooth(f) for f in kind.landing],
+                smooth.kinks,
             )
             for kind in problem.kinds
         ]
-        self.end = Hamiltonian([*states, "t"], weight * smooth(problem.terminal), [])
+        self.end = Hamiltonian([*states, "t"], weight * smooth(problem.terminal), [], smooth.kinks)
         #: The reward and the drifts, in current value, and the Hamiltonian that they make.
         self.flows = [smooth(problem.reward), *drift]
         self.current = self.flows[0] + total(symbol(multiplier(i)) * f for i, f in enumerate(drift))

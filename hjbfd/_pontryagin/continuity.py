@@ -16,10 +16,10 @@ def check_continuous(label: str, formula: Expr, ranges: Mapping[str, tuple[float
     """Refuse a formula whose branches disagree where one of its comparisons changes."""
     for node in ordered([formula]):
         if node.op in COMPARISONS and node.symbols - {"t"} and _steps(formula, node, ranges):
+            names = ", ".join(sorted(name.lstrip("@") for name in node.symbols))
             raise ModelError(
-                f"{label} is discontinuous in {', '.join(sorted(n.lstrip('@') for n in node.symbols))}, "
-                "and the maximum principle needs its slope. Smooth the step (with tanh, say), "
-                "or use solve"
+                f"{label} is discontinuous in {names}, and the maximum principle needs its slope. "
+                "Smooth the step (with tanh, say), or use solve"
             )
 
 

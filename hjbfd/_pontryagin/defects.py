@@ -24,10 +24,9 @@ def point_scope(problem: Problem, path: Path) -> dict[str, Any]:
 def defects(conditions: Conditions, path: Path) -> Array:
     """Return each interval's largest relative error in the payoff, a state or a costate."""
     scope = point_scope(conditions.problem, path)
-    with np.errstate(all="ignore"):
-        errors = np.hstack(
-            [_flow_defects(conditions, path, scope), _adjoint_defects(conditions, path, scope)]
-        )
+    errors = np.hstack(
+        [_flow_defects(conditions, path, scope), _adjoint_defects(conditions, path, scope)]
+    )
     return np.where(np.isfinite(errors), errors, 0).max(axis=1) * path.lasting
 
 

@@ -17,27 +17,28 @@ ROUGH, FINE = 1e-3, 1e-7  # the defects allowed while comparing paths, and in th
 _PASSES, _MOST_INTERVALS = 16, 4000
 
 
-def extremal(conditions: Conditions, guess: Path, barrier: float, steps: int = 200) -> Path:
-    """Return a rough extremal near a guess. Its value is much more exact than its defects."""
-    return refined(conditions, newton(Collocation(conditions, guess), barrier, steps), ROUGH)
+def refined(
+    conditions: Conditions,
+    path: Path,
+    tolerance: float,
+    margin: float = 0.0,
+    rival: float = -np.inf,
+) -> Path:
+    """Return an extremal on a mesh refined until its defects are small.
 
-
-def refined(conditions: Conditions, path: Path, tolerance: float, margin: float = 0.0) -> Path:
-    """Return an extremal on a mesh refined until its defects are small, or refining fails."""
-    for remaining in reversed(range(_PASSES)):
+    Refining also ends when it stops helping, or when the value cannot reach a rival's.
+    """
+    passes: list[Path] = []
+    while True:
         error = defects(conditions, path)
         u, gap = _best_controls(conditions, path)
-        residual = max(path.residual, error.max(), gap.sum())
-        wrong = gap > tolerance / len(gap) if gap.sum() > tolerance else np.zeros(len(gap), bool)
-        pieces = np.clip(np.ceil((2 * error / tolerance) ** (1 / STAGES)), 2, 6).astype(int)
-        pieces = np.where(error > tolerance, np.where(_abrupt(path, error), 5, pieces), 1)
-        settled = pieces.max() == 1 and not wrong.any()
-        if (
-            settled
-            and _well_scaled(conditions, path)
-            or not remaining
-            or pieces.sum() > _MOST_INTERVALS
-        ):
+        passes.append(replace(path, residual=max(path.residual, error.max(), gap.sum())))
+        wrong = (gap > tolerance / len(gap)) & (gap.sum() > tolerance)
+        pieces = _pieces(path, error, tolerance)
+        settled = pieces.max() == 1 and not wrong.any() and _well_scaled(conditions, path)
+        if settled or path.value + (error.sum() + gap.sum()) * path.size < rival:
+            return passes[-1]
+        if _stuck([p.residual for p in passes]) or pieces.sum() > _MOST_INTERVALS:
             break
         guess = replace(path, u=np.where(wrong[:, None, None], u, path.u)).split(pieces)
         try:
@@ -46,7 +47,22 @@ def refined(conditions: Conditions, path: Path, tolerance: float, margin: float 
             if tolerance == ROUGH:
                 raise
             break
-    return replace(path, residual=residual)
+    return min(reversed(passes), key=lambda path: path.residual)
+
+
+def _stuck(residuals: list[float]) -> bool:
+    if len(residuals) < 4:
+        return False
+    return len(residuals) == _PASSES or min(residuals[:-3]) < min(1e-5, 2 * min(residuals[-3:]))
+
+
+def _pieces(path: Path, error: Array, tolerance: float) -> np.ndarray:
+    """Return how many intervals each should become."""
+    smooth = np.clip(np.ceil((2 * error / tolerance) ** (1 / STAGES)), 2, 6).astype(int)
+    # A lone peak of the error is a switch, where it shrinks only like the step.
+    padded = np.pad(error, 2)
+    abrupt = (error > 100 * np.maximum(padded[:-4], padded[4:])) & (path.u.size > 0)
+    return np.where(error > tolerance, np.where(abrupt, 5, smooth), 1)
 
 
 def resolved(conditions: Conditions, guess: Path, margin: float = 0.0) -> Path:
@@ -57,17 +73,10 @@ def resolved(conditions: Conditions, guess: Path, margin: float = 0.0) -> Path:
         return newton(Collocation(conditions, guess, margin), 1e-3, 300)
 
 
-def _abrupt(path: Path, error: Array) -> np.ndarray:
-    """Mark lone peaks of the error. They are switches, where it shrinks only like the step."""
-    padded = np.pad(error, 2)
-    return (error > 100 * np.maximum(padded[:-4], padded[4:])) & (path.u.size > 0)
-
-
 def _well_scaled(conditions: Conditions, path: Path) -> bool:
     """Whether the objective's scale, which came from the guess, also suits the solution."""
     system = Collocation(conditions, path)
-    with np.errstate(all="ignore"):
-        system.normalise(system.guess)
+    system.normalise(system.guess)
     return not 1e-9 * path.size < system.scale < 0.02 * path.size
 
 

@@ -1,7 +1,7 @@
 """A coarse grid solution, followed from the start: a global view for a local method."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,12 @@ from hjbfd._pontryagin.guesses import assembled
 from hjbfd._pontryagin.path import Junction, Path
 from hjbfd._pontryagin.problem import Problem
 from hjbfd._pontryagin.radau import Array
+from hjbfd._results.solve import solve
 from hjbfd._spec.model import Model
+from hjbfd._spec.parts import State
 
 #: Points per state and in time, by the number of states. With more there is no grid.
-_GRIDS = {1: (101, 81), 2: (25, 61), 3: (11, 31)}
+_GRIDS = {1: (101, 161), 2: (25, 61), 3: (11, 31)}
 _SUBSTEPS = 4
 
 
@@ -34,18 +36,40 @@ class Trail:
 
 def followed(model: Model, problem: Problem) -> Trail | None:
     """Solve on a coarse grid and follow its policy; None if there is no such solution."""
-    from hjbfd._results.solve import solve
-
     if len(problem.declared) not in _GRIDS:
         return None
     points, times = _GRIDS[len(problem.declared)]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    trail = _follow(model, problem, points, times)
+    if trail is None:
+        # A formula may be infinite on an edge that the path never touches, as log(c) is at k = 0.
+        model = _inset(model, problem)
+        trail = _follow(model, problem, points, times)
+    if trail and len(problem.declared) == 1 and len(trail.impulses) > times / 8:
+        return _follow(model, problem, 2 * points, 3 * times) or trail
+    return trail
+
+
+def _inset(model: Model, problem: Problem) -> Model:
+    inset = 1e-3 * (problem.high - problem.low)
+    ranges = zip(model.states.items(), problem.low + inset, problem.high - inset, strict=False)
+    states: Any = {
+        name: replace(state, min=low, max=high, focus=None)
+        for (name, state), low, high in ranges
+        if isinstance(state, State)
+    }
+    return model.replace(states=states)
+
+
+def _follow(model: Model, problem: Problem, points: int, times: int) -> Trail | None:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            solution = solve(model, {**dict.fromkeys(problem.declared, points), "t": times})
+            solution = solve(
+                model, {**dict.fromkeys(problem.declared, points), "t": times}, progress=False
+            )
         except (ModelError, ConvergenceError):
             return None
-        trail = _Follower(problem, solution).run()
+    trail = _Follower(problem, solution).run()
     return trail if np.isfinite(np.sum(trail.x) + np.sum(trail.u)) else None
 
 

@@ -4,11 +4,22 @@ A switch in calendar time cuts the horizon into phases, within which it is const
 state or a control is rounded off, by an amount that the solver drives to almost nothing.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from hjbfd._formulas.expression import Expr, apply, ordered, rebuild, substitute, symbol, where
+from hjbfd._formulas.expression import (
+    Expr,
+    apply,
+    call,
+    ordered,
+    rebuild,
+    substitute,
+    symbol,
+    where,
+)
 from hjbfd._formulas.primitives import COMPARISONS
 from hjbfd._formulas.values import Evaluator
 
@@ -21,11 +32,15 @@ class Smoother:
 
     def __init__(self) -> None:
         self.switches: list[Expr] = []  # comparisons of PHASE
-        self.kinks: dict[Expr, str] = {}  # the size of a kink's arguments, and the symbol for it
+        self.sizes: dict[Expr, str] = {}  # terms whose typical size is needed, and its symbol
+        self.kinks: dict[Expr, tuple[Expr, Expr]] = {}  # each rounded kink's gap and radius
+        self._done: dict[Expr, Expr] = {}
 
     def __call__(self, formula: Expr) -> Expr:
-        new: dict[Expr, Expr] = {}
-        for node in ordered([formula]):
+        new = self._done
+        for node in ordered([formula], new.__contains__):
+            if node in new:
+                continue
             args = [new[arg] for arg in node.args]
             if node.op in ("abs", "min", "max"):
                 a, b = (args[0], -args[0]) if node.op == "abs" else args
@@ -33,6 +48,8 @@ class Smoother:
                 new[node] = sign * self._maximum(sign * a, sign * b, node)
             elif node.op in COMPARISONS and node.symbols == {"t"}:
                 new[node] = self._switch(node)
+            elif node.op == "call":
+                new[node] = self._call(node, args)
             else:
                 new[node] = rebuild(node, args) if args else node
         return new[formula]
@@ -44,14 +61,33 @@ class Smoother:
     def _maximum(self, a: Expr, b: Expr, node: Expr) -> Expr:
         if node.symbols == {"t"}:
             return where(self._switch(a >= b), a, b)
-        size = self.kinks.setdefault(
-            abs(node.args[0]) + abs(node.args[-1]), f"@kink{len(self.kinks)}"
-        )
-        radius, gap = symbol(ROUNDING) * symbol(size), a - b
+        distance = node if node.op == "abs" else abs(node.args[0] - node.args[1])
+        radius, gap = symbol(ROUNDING) * self._size(distance), a - b
         root = apply("sqrt", gap * gap + radius * radius)
         # Both branches are (a + b + root)/2, each written so that nothing cancels.
         excess = radius * radius / 2
-        return where(gap >= 0, a + excess / (root + gap), b + excess / (root - gap))
+        kink = where(gap >= 0, a + excess / (root + gap), b + excess / (root - gap))
+        self.kinks[kink] = gap, radius
+        return kink
+
+    def _size(self, term: Expr) -> Expr:
+        return symbol(self.sizes.setdefault(term, f"@@size{len(self.sizes)}"))
+
+    def _call(self, node: Expr, args: list[Expr]) -> Expr:
+        """Shift small arguments away from 0, where relative differences would be all rounding."""
+        shifts = []
+        for k, x in enumerate(args):
+            size = 0.05 * self._size(abs(node.args[k]))
+            shift, small = where(x < 0, -size, size), abs(x) < size
+            across = rebuild(node, [*args[:k], where(small, -1e-4 * shift, x), *args[k + 1 :]])
+            shifts.append(small * (abs(across) < np.inf) * shift)
+        shifted = (x + shift for x, shift in zip(args, shifts, strict=True))
+        return call(partial(_unshifted, node.data), *shifted, *shifts)
+
+
+def _unshifted(function: Callable[..., Any], *args: Any) -> Any:
+    n = len(args) // 2
+    return function(*(x - shift for x, shift in zip(args[:n], args[n:], strict=True)))
 
 
 def switching_times(switches: Iterable[Expr], horizon: float) -> np.ndarray:

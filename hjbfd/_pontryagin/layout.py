@@ -1,11 +1,13 @@
 """Where the unknowns of a path sit in one vector, with their bounds, sizes and weights."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hjbfd._pontryagin.path import BREAK, Junction, Path
-from hjbfd._pontryagin.problem import Problem
+from hjbfd._pontryagin.problem import Kind, Problem
 from hjbfd._pontryagin.radau import NODES, STAGES, WEIGHTS, Array
 from hjbfd._pontryagin.scales import control_sizes, state_sizes
 
@@ -100,18 +102,30 @@ class Layout:
                 self.size[v] = control_sizes(
                     problem, kind.box, kind.landing, self.state_size, scope
                 )
-                moved = np.array(
-                    [name in problem.parsed.impulses[kind.name].jump for name in problem.states]
-                )
-                after, give = self.x[path.first[j + 1], 0][:, moved], GIVE * self.state_size
-                self.low[after], self.high[after] = (
-                    (problem.low - give)[moved],
-                    (problem.high + give)[moved],
-                )
+                self._bound_landing(kind, self.x[path.first[j + 1], 0])
+
+    def _bound_landing(self, kind: Kind, after: np.ndarray) -> None:
+        problem = self.problem
+        for i in np.flatnonzero(kind.moved):
+            low, high, landing = problem.low[i], problem.high[i], kind.landing[i]
+            if landing.symbols or not low <= landing.data <= high:
+                give = GIVE * self.state_size[i]
+                self.low[after[:, i]], self.high[after[:, i]] = low - give, high + give
 
     def junctions_of(self, kind: int) -> np.ndarray:
         """Return the positions of the junctions of one kind."""
         return np.flatnonzero([junction.kind == kind for junction in self.path.junctions])
+
+    def samples(self) -> Iterator[dict[str, Any]]:
+        """Yield scopes along the guess, and a little way off it, where no term is 0 by chance."""
+        problem, path = self.problem, self.path
+        nudged = self.guess + 0.05 * self.size * np.cos(np.arange(self.count))
+        for z in (self.guess, np.clip(nudged, self.low, self.high)):
+            yield problem.scope(path.t[:, 1:], z[self.x[:, 1:]], z[self.u])
+            for number, kind in enumerate(problem.kinds):
+                if len(j := self.junctions_of(number)):
+                    before, v = self.x[path.last[j], -1], np.array([self.v[i] for i in j])
+                    yield problem.scope(path.times[j + 1], z[before], z[v], kind.box)
 
     def unpack(self, z: Array) -> Path:
         """Return the path that a vector stands for, with arcs of almost no length closed up."""

@@ -28,7 +28,7 @@ def respaced(problem: Problem, path: Path, count: int) -> Path:
 
 
 def insertions(problem: Problem, path: Path, most: int) -> Iterator[Path]:
-    """Yield guesses with one more impulse: of each kind, where it promises most, and at the ends."""
+    """Yield guesses with one more impulse: of each kind, at the ends and where it may pay."""
     ends = np.unique(path.times)
     middles = (ends[:-1] + ends[1:]) / 2
     t = np.union1d(np.linspace(0, path.horizon, 65), middles)
@@ -47,18 +47,16 @@ def _promise(problem: Problem, path: Path, number: int, t: Array) -> tuple[Array
     """Return an impulse for each time, and its worth to first order: the impulse Hamiltonian."""
     kind, (k, place) = problem.kinds[number], path.locate(t)
     x, costate = interpolate(path.x, k, place), interpolate(path.costate, k, place)
-    moved = [name in problem.parsed.impulses[kind.name].jump for name in problem.states]
 
     def score(v: Array) -> tuple[Array, Array]:
         scope = problem.scope(t, x, v, kind.box)
         after = problem.values(kind.landing, scope)
         gain = problem.value(kind.payoff, scope) + np.sum(costate * (after - x), axis=-1)
-        return problem.excess(np.where(moved, after, problem.start)), gain
+        return problem.excess(np.where(kind.moved, after, problem.start)), gain
 
     v = scan(kind.box, score, np.tile(interior(kind.box), (len(t), 1)))
-    with np.errstate(all="ignore"):
-        violation, gain = score(v)
-        gain = gain * np.exp(-problem.value(problem.exponent, problem.scope(t, x)))
+    violation, gain = score(v)
+    gain = gain * np.exp(-problem.value(problem.exponent, problem.scope(t, x)))
     return v, np.where((violation < 0.05) & np.isfinite(gain), gain, -np.inf)
 
 

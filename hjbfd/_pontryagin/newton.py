@@ -20,21 +20,22 @@ _LAST_BARRIER = 1e-12
 _TOLERANCE = 1e-10
 _STALLED_TOLERANCE = 1e-6  # enough when rounding, or the differences of a function, allow no more
 _LEAST_ROUNDING = 1e-8
+_LEAST_SHIFT = 1e-8  # holds still what does not matter, such as a control on an arc of no length
+_UNBOUNDED = "the payoff keeps rising with a control, which needs a bound"
 
 
 def newton(system: Collocation, barrier: float, steps: int) -> Path:
     """Return the solution nearest the system's guess; a small first barrier stays nearer."""
-    with np.errstate(all="ignore"):
-        iterate = _Iterate(system, barrier)
-        best, stalled = np.inf, 0
-        for _ in range(steps):
-            iterate.lower_barrier()
-            error = iterate.error()
-            if iterate.mu == _LAST_BARRIER:
-                best, stalled = min(best, error), 0 if error < best / 2 else stalled + 1
-                if error < (_TOLERANCE if stalled < 5 else _STALLED_TOLERANCE):
-                    return system.path(iterate.z, iterate.y, error)
-            iterate.advance()
+    iterate = _Iterate(system, barrier)
+    best, stalled = np.inf, 0
+    for _ in range(steps):
+        iterate.lower_barrier()
+        error = iterate.error()
+        if iterate.mu == _LAST_BARRIER:
+            best, stalled = min(best, error), 0 if error < best / 2 else stalled + 1
+            if error < (_TOLERANCE if stalled < 5 else _STALLED_TOLERANCE):
+                return system.path(iterate.z, iterate.y, error)
+        iterate.advance()
     raise ConvergenceError(iterate.diagnosis())
 
 
@@ -60,7 +61,7 @@ class _Iterate:
         self._guess_multipliers(pushed=self.s < 2 * barrier)
         self.worst = 100 * max(1, self._violation(self.c))
         self.filter: list[tuple[float, float]] = []
-        self.rescued = 0.0
+        self.damping = 0.0
 
     def _evaluate(self) -> None:
         self.f, self.c = self.system.values(self.z)
@@ -99,34 +100,15 @@ class _Iterate:
     def lower_barrier(self) -> None:
         """Lower the barrier for as long as the conditions hold about as well as it allows."""
         while self.mu > _LAST_BARRIER and self.error() < max(10 * self.mu, self._noise()):
-            sharpening = self.system.rounded and self.system.rounding > _LEAST_ROUNDING
-            self.mu = max(
-                _LAST_BARRIER, self.mu / 5 if sharpening else min(self.mu / 5, self.mu**1.5)
-            )
+            gently = self.system.rounded and self.system.rounding > _LEAST_ROUNDING
+            self.mu = max(_LAST_BARRIER, self.mu * (0.1 if gently else min(0.2, self.mu**0.5)))
             self.filter = []
-            if sharpening:
-                self._sharpen()
-                return
+            if gently:
+                self.system.rounding = _rounding(self.mu)
+                self._evaluate()
 
     def _noise(self) -> float:
         return _STALLED_TOLERANCE if self.mu < 1e-7 else 0.0
-
-    def _sharpen(self) -> None:
-        """Follow the tangent to sharper kinks: from where it stands, Newton would overshoot."""
-        system, nudge = self.system, 1e-3
-        old, new = system.rounding, _rounding(self.mu)
-        system.rounding = old + nudge * (new - old)
-        (g, jacobian), c = system.slopes(self.z), system.values(self.z)[1]
-        system.rounding = old
-        change = g - self.g + jacobian.T @ self.y - self.jacobian.T @ self.y
-        slope = self._barrier_slope() + self.jacobian.T @ self.y + change / nudge
-        _, dz, dy = self._direction(slope, self.c + (c - self.c) / nudge)
-        system.rounding = new
-        alpha = self._longest(dz)
-        if np.isfinite(sum(self._trial(alpha * dz)[:2])):
-            self._move(dz, dy, alpha)
-        else:
-            self._evaluate()
 
     def _barrier_slope(self) -> Array:
         return self.g + self._spread(self.side * self.mu * self.w * (self.pull - 1 / self.s))
@@ -152,8 +134,9 @@ class _Iterate:
         raise ConvergenceError("no step improves the path")
 
     def _shifts(self) -> Iterator[float]:
-        yield max(self.rescued, 1e-10)
-        shift = max(self.shift / 4, 10 * self.rescued, 1e-8) if self.shift > 1e-10 else 1e-4
+        yield max(self.damping, _LEAST_SHIFT)
+        recent = self.shift / 4 if self.shift > _LEAST_SHIFT else 1e-4
+        shift = max(recent, 10 * self.damping, 10 * _LEAST_SHIFT)
         while shift < 1e14:
             yield shift
             shift *= 8
@@ -190,15 +173,15 @@ class _Iterate:
         for alpha in longest * 0.5 ** np.arange(20):
             theta, phi, c = self._trial(alpha * dz)
             if self._accepts(theta, phi, alpha, descent):
-                return self._move(dz, dy, alpha)
+                return self._move(dz, dy, alpha, longest)
             if alpha == longest and np.isfinite(theta):
                 # The curvature of the dynamics can spoil a good step; correct for it once.
                 dz2, dy2 = saddle.solve(lagrangian, alpha * self.c + c)
                 alpha2 = self._longest(dz2)
                 if self._accepts(*self._trial(alpha2 * dz2)[:2], alpha, descent):
-                    return self._move(dz2, dy2, alpha2)
+                    return self._move(dz2, dy2, alpha2, alpha2)
         self.filter, self.failures = [], self.failures + 1
-        self.rescued = max(100 * self.shift, 1e-2)
+        self.damping = max(100 * self.shift, 1e-2)
         if self.failures > 8:
             raise ConvergenceError(self.diagnosis())
         return None
@@ -224,21 +207,27 @@ class _Iterate:
         self.filter.append(corner)
         return True
 
-    def _move(self, dz: Array, dy: Array, alpha: float) -> None:
+    def _move(self, dz: Array, dy: Array, alpha: float, longest: float) -> None:
+        # A step that had to be cut far back was too bold: damp the next, as Marquardt does.
+        if alpha < longest / 5:
+            self.damping, self.filter = max(10 * self.shift, 1e-4), []
+        elif alpha == longest:
+            self.damping /= 10
         ds = self.side * dz[self.bounded]
         dnu = (self.mu * self.w - self.nu * ds) / self.s - self.nu
         self.z, self.y, self.s = self._stepped(alpha * dz), self.y + alpha * dy, self.s + alpha * ds
         centre = self.mu * self.w / self.s
         self.nu = np.clip(self.nu + self._inside(self.nu, dnu) * dnu, centre / 1e10, centre * 1e10)
-        self.rescued /= 10
         if np.abs(self.z).max() > 1e15 or self.f < -1e15:
-            raise ConvergenceError("the payoff grows without bound; bound the controls")
+            raise ConvergenceError(_UNBOUNDED)
         self._evaluate()
 
     def diagnosis(self) -> str:
         """Say what is left unsolved."""
         if np.abs(self.c).max() > 1e-4:
             return "no path was found that obeys the dynamics and stays inside the ranges"
+        if np.abs(self.z).max() > 1e6:
+            return _UNBOUNDED
         return f"Newton's method stalled with a residual of {self.error():.1e}"
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import xarray as xr
 
 from hjbfd._errors import ModelError
@@ -11,8 +12,8 @@ from hjbfd._pontryagin.conditions import Conditions
 from hjbfd._pontryagin.dataset import check_names, dataset
 from hjbfd._pontryagin.problem import Problem
 from hjbfd._pontryagin.search import Search
+from hjbfd._results.dataset import provenance
 from hjbfd._spec.model import Model
-from hjbfd._version import __version__
 
 
 def optimal_path(
@@ -57,17 +58,16 @@ def optimal_path(
     >>> path.sizes["impulse"], round(float(path.value), 4)
     (8, 70.6523)
     """
-    problem = _posed(model, start, impulses)
-    conditions = Conditions(problem)
-    trail = grid_start.followed(model, problem)
-    search = Search(conditions)
-    search.begin(grid_start.seed(problem, trail) if trail else None)
-    path = search.over_counts() if impulses is None else search.with_count(int(impulses))
-    path = admissible.released(conditions, path)
-    admissible.check_path(problem, path)
-    if impulses in (None, len(trail.impulses) if trail else impulses):
-        grid_start.check_against(problem, trail, path)
-    return dataset(problem, path, {"version": __version__})
+    # Trial points may lie where a formula is not finite; each step checks what it keeps.
+    with np.errstate(all="ignore"):
+        problem = _posed(model, start, impulses)
+        conditions, trail = Conditions(problem), grid_start.followed(model, problem)
+        path = Search(conditions, impulses).run(grid_start.seed(problem, trail) if trail else None)
+        path = admissible.released(conditions, path)
+        admissible.check_path(problem, path)
+        if trail is None or impulses in (None, len(trail.impulses)):
+            grid_start.check_against(problem, trail, path)
+        return dataset(problem, path, provenance(model))
 
 
 def _posed(model: Model, start: Mapping[str, float], impulses: int | None) -> Problem:

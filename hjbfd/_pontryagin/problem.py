@@ -28,6 +28,7 @@ class Kind:
     name: str
     box: Box
     landing: list[Expr]  # every state, after the jump
+    moved: np.ndarray  # whether the jump names each state
     payoff: Expr
 
 
@@ -78,7 +79,8 @@ class Problem:
             box = boxed({n: c for n, c in impulse.controls.items() if n not in listed})
             box.controls.update(zip(listed, values, strict=True))
             landing = [box.rewrite(impulse.jump.get(n, symbol(n))) for n in self.states]
-            yield Kind(name, box, landing, self.sign * box.rewrite(impulse.payoff))
+            moved = np.array([n in impulse.jump for n in self.states])
+            yield Kind(name, box, landing, moved, self.sign * box.rewrite(impulse.payoff))
 
     def _steered(self) -> np.ndarray:
         """Mark the states whose motion a control changes, directly or through other states."""

@@ -22,14 +22,11 @@ class Saddle:
         jacobian: sparse.coo_array,
         row_discount: Array,
     ) -> None:
-        m, n = jacobian.shape
-        every = np.arange(n + m)
+        n = len(diagonal)
+        every = np.arange(n)
         rows = np.concatenate([hessian.row, jacobian.col, n + jacobian.row, every])
         columns = np.concatenate([hessian.col, n + jacobian.row, jacobian.col, every])
-        # The tiny last block keeps equations that repeat each other from making it singular.
-        values = np.concatenate(
-            [hessian.data, jacobian.data, jacobian.data, diagonal, -1e-15 / row_discount]
-        )
+        values = np.concatenate([hessian.data, jacobian.data, jacobian.data, diagonal])
         self._n, self._right = n, np.append(np.ones(n), row_discount)
         values *= self._right[columns]
         self._left = 1 / np.bincount(rows, np.abs(values))

@@ -8,7 +8,6 @@ import numpy as np
 from hjbfd._formulas.calculus import derivative
 from hjbfd._formulas.expression import Expr
 from hjbfd._pontryagin.controls import Box
-from hjbfd._pontryagin.path import Path
 from hjbfd._pontryagin.problem import Problem
 from hjbfd._pontryagin.radau import Array
 
@@ -38,17 +37,11 @@ def control_sizes(
     return np.array(sizes)
 
 
-def kink_sizes(problem: Problem, path: Path) -> dict[str, float]:
-    """Return the size of the arguments of each kink, under the name that its formula uses."""
-    scopes = [problem.scope(path.t[:, 1:], path.x[:, 1:], path.u)]
-    for junction, k in zip(path.junctions, path.last, strict=False):
-        if junction in path.impulses and problem.smooth.kinks:
-            box = problem.kinds[junction.kind].box
-            scopes.append(problem.scope(junction.time, path.x[k, -1], junction.v, box))
+def term_sizes(problem: Problem, scopes: Sequence[dict[str, Any]]) -> dict[str, float]:
+    """Return the largest size of each term that the smoother asked for, under its symbol."""
     sizes = {}
-    for size, name in problem.smooth.kinks.items():
-        found = [problem.value(size, s).ravel() for s in scopes if size.symbols <= s.keys()]
+    for term, name in problem.smooth.sizes.items():
+        found = [problem.value(term, s).ravel() for s in scopes if term.symbols <= s.keys()]
         values = np.concatenate([[0.0], *found])
-        largest = values[np.isfinite(values)].max()
-        sizes[name] = float(largest) if largest > 1e-9 else 1.0
+        sizes[name] = float(values[np.isfinite(values)].max()) or 1.0
     return sizes

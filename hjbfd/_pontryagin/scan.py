@@ -39,9 +39,8 @@ def scan(box: Box, score: Callable[[Array], tuple[Array, Array]], u: Array) -> A
             values = ladder(*bounds)
             trials = np.repeat(u[None], len(values) + 1, axis=0)
             trials[1:, ..., j] = values.reshape(-1, *[1] * (u.ndim - 1))
-            with np.errstate(all="ignore"):
-                violation, gain = score(trials)
-                violation = np.where(np.isfinite(gain + violation), violation, np.inf)
+            violation, gain = score(trials)
+            violation = np.where(np.isfinite(gain + violation), violation, np.inf)
             gain = np.where(
                 (violation <= violation.min(axis=0)) & np.isfinite(violation), gain, -np.inf
             )

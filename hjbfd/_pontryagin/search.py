@@ -5,10 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from hjbfd._errors import ConvergenceError
+from hjbfd._pontryagin.collocation import Collocation
 from hjbfd._pontryagin.conditions import Conditions
-from hjbfd._pontryagin.extremal import FINE, extremal, refined
+from hjbfd._pontryagin.extremal import FINE, ROUGH, refined
 from hjbfd._pontryagin.guesses import at_rest, rescheduled
 from hjbfd._pontryagin.moves import deletions, exchanges, insertions, respaced
+from hjbfd._pontryagin.newton import newton
 from hjbfd._pontryagin.path import Path
 
 _MOST_IMPULSES = 1000
@@ -18,25 +20,36 @@ _FEW = 12  # up to this many impulses, neighbours are cheap enough to try more o
 class Search:
     """The best extremal found so far for each number of impulses."""
 
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: Conditions, count: int | None) -> None:
         self.conditions, self.problem = conditions, conditions.problem
+        self.count = count
         self.best: dict[int, Path] = {}
         self.failure = "no impulse can land inside the ranges"
         self._explored: set[tuple[Path, str]] = set()
 
     def attempt(self, guess: Path, barrier: float = 1e-3, steps: int = 120) -> Path | None:
         """Solve from a guess, and keep the result if it is the best with its count."""
+        count = len(guess.impulses)
+        rival = self.best.get(count) if guess.horizon == self.problem.horizon else None
         try:
-            path = extremal(self.conditions, guess, barrier, steps)
+            path = newton(Collocation(self.conditions, guess), barrier, steps)
+            if rival and _alike(path, rival):
+                return rival
+            rivals = self.best.values() if self.count is None else [rival] if rival else []
+            bar = max((p.value for p in rivals if p.horizon == path.horizon), default=-np.inf)
+            path = refined(self.conditions, path, ROUGH, rival=bar)
         except ConvergenceError as error:
             self.failure = str(error)
             return None
+        self._keep(path)
+        return path
+
+    def _keep(self, path: Path) -> None:
         count = len(path.impulses)
         if path.horizon == self.problem.horizon and _beats(path, self.best.get(count)):
             self.best[count] = path
-        return path
 
-    def begin(self, seed: Path | None) -> None:
+    def _begin(self, seed: Path | None) -> None:
         """Solve without impulses, by continuation in the horizon if need be, and from a seed."""
         if not self.attempt(at_rest(self.problem, self.problem.horizon), 1e-1, 300):
             failure = self.failure
@@ -61,7 +74,12 @@ class Search:
             raise self._failed("no optimal path was found")
         return leader
 
-    def over_counts(self) -> Path:
+    def run(self, seed: Path | None) -> Path:
+        """Return the best path, finely solved."""
+        self._begin(seed)
+        return self._over_counts() if self.count is None else self._with_count(self.count)
+
+    def _over_counts(self) -> Path:
         """Return the best path with any number of impulses."""
         if self.problem.kinds:
             self._first_impulse()
@@ -75,7 +93,7 @@ class Search:
                     self._look_around(count)
         return self._finish()
 
-    def with_count(self, count: int) -> Path:
+    def _with_count(self, count: int) -> Path:
         """Return the best path with exactly this many impulses."""
         if count:
             self._first_impulse()
@@ -94,7 +112,20 @@ class Search:
     def _first_impulse(self) -> None:
         parent = self.best.get(0) or at_rest(self.problem, self.problem.horizon)
         self._explored.add((parent, "insert"))
-        self._try(insertions(self.problem, parent, 3))
+        guesses, kinds = list(insertions(self.problem, parent, 3)), len(self.problem.kinds)
+        if kinds == 1:
+            return self._try(guesses)
+        # The best single impulse need not be the best kind to repeat, so grow each on its own.
+        for kind in range(kinds):
+            alone = Search(self.conditions, self.count)
+            alone._try(guess for guess in guesses if guess.impulses[0].kind == kind)
+            if alone.best and self.count is None:
+                alone._climb()
+            elif alone.best and self.count:
+                alone._respace(1, self.count)
+            for path in alone.best.values():
+                self._keep(path)
+        return None
 
     def _approach(self, count: int) -> None:
         """Reach a count from the nearest solved ones above and below it."""
@@ -174,6 +205,15 @@ class Search:
             f"{what}: {self.failure}. Check that the formulas are finite and smooth inside the "
             "ranges and that the ranges are wide enough, or use solve"
         )
+
+
+def _alike(path: Path, other: Path) -> bool:
+    """Whether two paths are one extremal, on different meshes."""
+    return (
+        [j.kind for j in path.junctions] == [j.kind for j in other.junctions]
+        and np.abs(path.times - other.times).max() < 0.05 * path.horizon / len(path.times)
+        and abs(path.value - other.value) < ROUGH * min(path.size, other.size)
+    )
 
 
 def _beats(path: Path, other: Path | None) -> bool:
