@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
 
-def print_table(title: str, columns: Mapping[str, ArrayLike], digits: int = 6) -> None:
+def print_table(title: str, columns: Mapping[str, Any], digits: int = 6) -> None:
     """Print columns of equal length, with numbers to so many significant digits."""
 
     def cell(x: Any) -> str:

@@ -189,7 +189,7 @@ def _maximise(f: Callable[[int], np.ndarray], u: np.ndarray) -> tuple[np.ndarray
     stride = last // _SCAN
     tried = np.arange(0, last + 1, stride)
     while True:
-        best = tried[np.argmax([f(k) for k in tried], axis=0)]
+        best = tried[np.argmax([f(int(k)) for k in tried], axis=0)]
         if stride == 1:
             break
         stride //= 2
