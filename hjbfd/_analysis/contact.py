@@ -11,8 +11,9 @@ from hjbfd.operators._types import Array
 #: The nodes used on each side of a crossing, counted from the last one in the region.
 OFFSETS = np.arange(-3, 5)
 INSIDE = 3
-#: A gap that keeps less than this share of its curvature a cell further on has a kink.
-_LEAST_BEND = 0.2
+#: The shares of its curvature that a gap keeps a cell further on: at most if it has a kink, and
+#: at least if it is smooth. Between them the grid cannot tell, and the two answers are blended.
+_KINKED, _SMOOTH = 0.1, 0.4
 
 
 def _parabola(s: Array, y: Array) -> tuple[Array, Array]:
@@ -39,14 +40,16 @@ def contact(s: Array, gap: Array, upwind: Array) -> Array:
     """
     gap = gap * np.sign(gap[:, [2]] - gap[:, [0]])
     cell = s[:, 1] - s[:, 0]
-    level, root = _level_point(s, gap), _root(s[:, 1:], gap[:, 1:])
+    level, smoothness = _level_point(s, gap)
+    root = np.clip(_root(s[:, 1:], gap[:, 1:]), s[:, 0], s[:, 1])
     # An upwind difference stands for the slope at the node that uses it, not at the midpoint.
     smooth = np.maximum(level, s[:, 0] - cell / 2) + np.where(upwind, cell / 2, 0)
-    return np.where(level > s[:, 0] - 0.75 * cell, smooth, np.clip(root, s[:, 0], s[:, 1]))
+    blend = np.where(np.isnan(root), smooth, root + smoothness * (smooth - root))
+    return np.where(level > s[:, 0] - 0.75 * cell, blend, root)
 
 
-def _level_point(s: Array, gap: Array) -> Array:
-    """Return where the slope vanishes, taking it to be A - B exp(-k s); NaN if it is not like that.
+def _level_point(s: Array, gap: Array) -> tuple[Array, Array]:
+    """Return where the slope vanishes, taking it to be A - B exp(-k s), and how far to trust it.
 
     This is the equation's own solution where its coefficients are constant, so it stays accurate
     when the curvature dies out within a few cells of the boundary.
@@ -58,7 +61,8 @@ def _level_point(s: Array, gap: Array) -> Array:
     k = np.nan_to_num(-2 * np.log(ratio) / (middle[:, 2] - middle[:, 0]))
     k = np.where(np.abs(k * step[:, 0]) < 1e-9, 1e-9 / step[:, 0], k)
     back = np.log1p(-np.expm1(-k * step[:, 0]) * slope[:, 0] / rise[:, 0]) / k
-    return np.where((near > 0) & (ratio > _LEAST_BEND), middle[:, 0] - np.maximum(back, 0), np.nan)
+    level = np.where((near > 0) & (ratio > _KINKED), middle[:, 0] - np.maximum(back, 0), np.nan)
+    return level, np.interp(ratio, [_KINKED, _SMOOTH], [0, 1])
 
 
 def _root(s: Array, gap: Array) -> Array:

@@ -1,5 +1,6 @@
 """The ``hjbfd`` command. Whatever is slow to import waits until a command needs it."""
 
+import atexit
 import gc
 import os
 import sys
@@ -35,6 +36,7 @@ def _start_quickly() -> None:
     # xarray imports dask.array if it can, only to ask whether an array is one of Dask's.
     sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     gc.set_threshold(50_000)  # imports make many objects and little garbage
+    atexit.register(gc.freeze)  # nor is it worth collecting them on the way out
 
 
 def _run(argv: Sequence[str] | None) -> int:

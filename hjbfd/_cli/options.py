@@ -15,6 +15,8 @@ def _lists(flag: str, text: str) -> dict[str, list[str]]:
     """Read ``a=1,2,b=3``, in which an item without a name belongs to the name before it."""
     found: dict[str, list[str]] = {}
     name = ""
+    # In an ASCII locale, the bytes of a Greek name arrive undecoded.
+    text = text.encode(errors="surrogateescape").decode(errors="replace")
     for item in re.split(r",(?![^(]*\))", text.strip().removesuffix(",")):
         if "=" in item:
             name, item = (part.strip() for part in item.split("=", 1))
