@@ -62,7 +62,8 @@ class Operator:
             raise ValueError("the value is not determined: give a discount or an absorbing edge")
         payoff = np.where(self.absorbed, self.value, self.source + np.asarray(reward)).ravel()
         system = (diags_array(kill) - self.matrix).tocsc()
-        return splu(system).solve(payoff).reshape(self.source.shape)
+        solved = splu(system).solve(payoff).reshape(self.source.shape)
+        return np.where(self.absorbed, self.value, solved)
 
 
 def assemble(

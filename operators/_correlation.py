@@ -18,8 +18,9 @@ from hjbfd.operators._jit import Kernel
 from hjbfd.operators._stencil import Links
 from hjbfd.operators._types import Array
 
-#: The error of a long step, as a multiple of its squared length in units of the range.
-_LENGTH_COST = 5.0
+#: The relative error of a step, per squared length: in units of the range, and of how far the
+#: state spreads in the time available, which is the width of what is left of a kink.
+_RANGE_COST, _SPREAD_COST = 0.5, 0.05
 _ROUNDING = 1e-10
 
 
@@ -34,8 +35,12 @@ def split_covariance(
     axes: Mapping[int, Array],
     volatility: Mapping[int, Any],
     correlations: Mapping[tuple[int, int], Any],
+    pace: float = 0.0,
 ) -> Split:
-    """Split the covariance of the axes named. On its edges, an axis takes part in no cross term."""
+    """Split the covariance of the axes named. On its edges, an axis takes part in no cross term.
+
+    ``pace`` is one over the horizon, if there is one.
+    """
     dims, size = list(axes), math.prod(shape)
     matrix = correlation_matrix(dims, correlations)
     slack, factors = _factors(matrix)
@@ -45,7 +50,7 @@ def split_covariance(
     for k, dim in enumerate(dims):
         sigma[k], points[k, : shape[dim]] = volatility[dim], axes[dim]
     grid = points, np.take(shape, dims), np.take(strides_of(shape), dims)
-    shocks = matrix.reshape(-1, d, d), factors.reshape(-1, d, d), slack.ravel()
+    shocks = matrix.reshape(-1, d, d), factors.reshape(-1, d, d), slack.ravel(), float(pace)
     variance, drift = sigma.reshape(d, size) ** 2, np.zeros((d, size))
     room = size * (d - 1) * 2 ** (d + 1)  # pages that stay unused cost nothing
     links = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(room)
@@ -81,7 +86,7 @@ def _split(
     grid: Any, shocks: Any, which: Any, sigma: Array, variance: Array, drift: Array, links: Any
 ) -> int:
     points, n, strides = grid
-    matrix, factors, slack = shocks
+    matrix, factors, slack, pace = shocks
     d, count = n.size, 0
     at, s, v = np.empty(d, np.intp), np.empty(d), np.empty(d)
     work, steps = np.empty((4, d)), np.empty((2, d))
@@ -104,7 +109,7 @@ def _split(
             for f in range(1, d):
                 for i in range(d):
                     v[i] = s[i] * factors[c, i, f]
-                end = _factor_steps(node, grid, at, v, steps, 1 / (d - f), work, links, end)
+                end = _factor_steps(node, grid, at, v, steps, 1 / (d - f), pace, work, links, end)
         count = end
         for i in range(d):
             if s[i] != 0:
@@ -147,6 +152,7 @@ def _factor_steps(
     v: Array,
     h: Array,
     share: float,
+    pace: float,
     work: Array,
     links: Any,
     count: int,
@@ -164,7 +170,7 @@ def _factor_steps(
     least, best = np.inf, (0.0, 0.0)
     for cells in range(1, n[fast]):
         reach = _reach(grid, at, v, -1, fast, cells), _reach(grid, at, v, 1, fast, cells)
-        cost = _LENGTH_COST * max(reach) ** 2 * speed**2
+        cost = max(reach) ** 2 * speed * (_RANGE_COST * speed + _SPREAD_COST * pace)
         if cost >= least:
             break
         _added_variance(grid, at, v, reach, work[2])

@@ -78,22 +78,22 @@ class Discounting:
             cause = "the discount rate is negative for too much of the time"
             raise _infinite(bellman, int(np.argmax(self._growing)), cause, remedy)
 
-    def check_far_fields(self) -> None:
-        """Raise if the value has a slope at a linear edge, past which the state outgrows the discount."""
+    def check_far_fields(self, singular: bool = False) -> None:
+        """Raise if the state outgrows the discount past a linear edge, and the value follows it."""
         bellman = self._bellman
         for name in bellman.problem.parsed.continuous:
             for side, edge in enumerate(bellman.problem.parsed.edges(name)):
                 if edge.kind == "linear":
-                    self._check_far_field(name, side)
+                    self._check_far_field(name, side, singular)
 
-    def _check_far_field(self, name: str, side: int) -> None:
+    def _check_far_field(self, name: str, side: int, singular: bool) -> None:
         bellman, x = self._bellman, self._bellman.mesh.axes[name]
         dim, (end, inner, other) = bellman.mesh.order.index(name), ((0, 1, -1), (-1, -2, 0))[side]
         cells = (x[end] - x[other]) / (x[end] - x[inner])
         growth = -bellman.out["rate", name, 1 - side].take(end, dim) / cells
         slope = (bellman.value.take(end, dim) - bellman.value.take(inner, dim)) * cells
         outgrown = growth >= bellman.out["kill"].take(end, dim) * (1 - 1e-9)
-        if not (outgrown & (growth > 0) & (np.abs(slope) > 1e-3 * bellman.typical)).any():
+        if not (outgrown & (growth > 0) & (singular | (np.abs(slope) > 1e-3 * bellman.typical))).any():
             return
         distance = np.broadcast_to(np.abs(bellman.scope[name] - x[other]), bellman.mesh.shape)
         flow = (distance * (bellman.choice == GO_ON)).ravel()

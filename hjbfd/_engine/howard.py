@@ -21,12 +21,15 @@ from hjbfd._linear.system import Stalled
 #: An iterative solve cuts the residual this much; the next policy makes more a waste.
 _FORCING = float(os.environ.get("F", 1e-2))
 _TIGHTEST = 1e-9
+_USUAL_STEPS = 10
 
 
 class Howard:
     def __init__(self, task: Task, bellman: Bellman) -> None:
         self.task, self.bellman = task, bellman
-        self.solver = LinearSolver(task.options.linear_solver, bellman.mesh.volumes, task.times is not None)
+        self.solver = LinearSolver(
+            task.options.linear_solver, bellman.mesh.volumes, task.times is not None
+        )
         self.discounting = Discounting(bellman, self.solver, task.pace)
         self.report = Report(solvers=self.solver.used)
         # A kink or a free boundary may move by as little as one node a step.
@@ -62,9 +65,10 @@ class Howard:
             if count > 1 and error > 0.7 * previous:
                 # An inexact value may be what holds the policy back.
                 forcing = max(forcing / 10, _TIGHTEST)
+            if count > _USUAL_STEPS:
                 visits[mark := (f"{error:.6e}", f"{bellman.value.sum():.12e}")] += 1
                 if visits[mark] > 5:
-                    raise self._failure(f"the policy cycles, at a scaled residual of {error:.1e}")
+                    raise self._failure("the policy cycles")
             previous = error
             self._evaluate(forcing if bellman.optimise else _TIGHTEST, error, tol)
         raise self._failure(f"the scaled residual is {error:.1e} after {self._limit} steps")
@@ -86,7 +90,7 @@ class Howard:
         try:
             change = self.solver.solve(system, residual, max(forcing, enough))
         except Stalled as stall:
-            self.discounting.check_far_fields()
+            self.discounting.check_far_fields(singular=True)
             raise self._failure(f"the policy's linear system is singular ({stall})") from None
         bellman.value += change.reshape(bellman.mesh.shape)
         self.report.iterations += 1

@@ -77,14 +77,15 @@ class Hamiltonian:
         dims = {self.order.index(name): name for name in self.correlated}
         keys = [(self.order.index(a), self.order.index(b)) for a, b, _ in pairs]
 
-        def split(mesh: Mesh, *values: Any) -> Split:
+        def split(mesh: Mesh, pace: float, *values: Any) -> Split:
             axes = {dim: mesh.axes[name] for dim, name in dims.items()}
             volatility = dict(zip(dims, values, strict=False))
             correlations = dict(zip(keys, values[len(dims) :], strict=True))
-            return split_covariance(mesh.shape, axes, volatility, correlations)
+            return split_covariance(mesh.shape, axes, volatility, correlations, pace)
 
         sigma = [self.parsed.continuous[name].volatility for name in self.correlated]
-        return call(split, symbols.MESH, *sigma, *(rho for *_, rho in pairs))
+        pace = ZERO if self.parsed.horizon is None else symbols.SLOWEST
+        return call(split, symbols.MESH, pace, *sigma, *(rho for *_, rho in pairs))
 
     def _noise(self, name: str) -> tuple[Expr | None, Expr]:
         """Return the variance along an axis, and the drift that the cross terms already carry."""

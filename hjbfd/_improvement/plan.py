@@ -168,7 +168,9 @@ class Plan:
         for _ in range(1 if affine(drift, pivot) else _NEWTON_STEPS):
             u = substitute(step, {pivot: u})
         outputs = [*(substitute(formula, {pivot: u}) for formula in profile), u]
-        return Ridge(pivot, [name for name in steering if name != pivot], Program(outputs, self._controls))
+        return Ridge(
+            pivot, [name for name in steering if name != pivot], Program(outputs, self._controls)
+        )
 
 
 def _uses_value(formula: Expr) -> bool:

@@ -96,7 +96,9 @@ class Rows:
         formulas = self._formulas()
         formulas |= {("control", name): u for name, u in (best or {}).items()}
         self.keys = list(formulas)
-        self.program = Program([substitute(formula, best or {}) for formula in formulas.values()], parsed.controls)
+        self.program = Program(
+            [substitute(formula, best or {}) for formula in formulas.values()], parsed.controls
+        )
 
     def _cross_rate(self, name: str) -> Expr:
         h, sigma = symbols.spacing(name), self._parsed.continuous[name].volatility

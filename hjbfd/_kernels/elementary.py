@@ -72,7 +72,9 @@ def log(x: Expr) -> Expr:
     s = f / (2 + f)
     series = s * s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(1, 11)])
     finite = (n - shift) * _LN2_HIGH + (f - (s * (f - series) - (n - shift) * _LN2_LOW))
-    return where(x > 0, where(x < math.inf, finite, x), where(apply("eq", x, 0), -math.inf, math.nan))
+    return where(
+        x > 0, where(x < math.inf, finite, x), where(apply("eq", x, 0), -math.inf, math.nan)
+    )
 
 
 def power(base: Expr, p: Expr) -> Expr:

@@ -18,7 +18,9 @@ _BITS = f"<{LANES} x i1>"
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
-OPERATIONS = frozenset({*_ARITHMETIC, *_PREDICATES, *_INTRINSICS, "neg", "min", "max", "where", "two_to", "exponent"})
+OPERATIONS = frozenset(
+    {*_ARITHMETIC, *_PREDICATES, *_INTRINSICS, "neg", "min", "max", "where", "two_to", "exponent"}
+)
 
 
 def _literal(value: float) -> str:

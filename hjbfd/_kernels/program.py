@@ -36,11 +36,19 @@ _STAGE_NUMBERS = itertools.count()
 
 def _lowered(node: Expr, changing: Collection[str]) -> Expr:
     """Return an operation as arithmetic, if that is simple or it has to be redone at every call."""
-    p = node.args[-1].data if node.op in ("pow", "crra") and node.args[-1].op == "const" else math.nan
+    p = (
+        node.args[-1].data
+        if node.op in ("pow", "crra") and node.args[-1].op == "const"
+        else math.nan
+    )
     if is_simple_exponent(p) and node.op == "pow":
         return simple_power(node.args[0], p)
     if is_simple_exponent(p) and node.op == "crra":
-        return _lowered(apply("log", node.args[0]), changing) if p == 1 else simple_crra(node.args[0], p)
+        return (
+            _lowered(apply("log", node.args[0]), changing)
+            if p == 1
+            else simple_crra(node.args[0], p)
+        )
     if node.op in EXPANSIONS and any(n.startswith(LIVE) or n in changing for n in node.symbols):
         return EXPANSIONS[node.op](*node.args)
     return node
@@ -76,7 +84,11 @@ class Program:
         stages: dict[Expr, _Stage] = {}
         new: dict[Expr, Expr] = {}
         for old in ordered(outputs):
-            node = _lowered(rebuild(old, [new[arg] for arg in old.args]), changing) if old.args else old
+            node = (
+                _lowered(rebuild(old, [new[arg] for arg in old.args]), changing)
+                if old.args
+                else old
+            )
             if node.args and node.op not in OPERATIONS:
                 stages[node] = _STAGES[node] = _STAGES.get(node) or _Stage(node)
                 node = symbol(stages[node].name)

@@ -34,7 +34,9 @@ def banded_parts(stencil: Stencil) -> tuple[Links, Links] | None:
     if len(stencil.dims) != 1:
         return None
     links = stencil.jumps
-    beyond = (links.target - links.source) % stencil.shape[-1] != 0 if links.rate.size else np.False_
+    beyond = (
+        (links.target - links.source) % stencil.shape[-1] != 0 if links.rate.size else np.False_
+    )
     if not beyond.any():
         return links, NO_LINKS
     near, far = (Links(*(column[mask] for column in links)) for mask in (~beyond, beyond))
@@ -47,7 +49,9 @@ def banded_lu(system: System, b: Array, transpose: bool, near: Links, far: Links
     if not far.rate.size:
         return _band_solve(system, near, b[None], transpose)[0]
     targets, column = np.unique(far.target, return_inverse=True)
-    inflow = np.bincount(column * size + far.source, far.rate, targets.size * size).reshape(-1, size)
+    inflow = np.bincount(column * size + far.source, far.rate, targets.size * size).reshape(
+        -1, size
+    )
     arrival = (np.arange(size) == targets[:, None]) * 1.0
     u, v = (arrival, inflow) if transpose else (inflow, arrival)
     band = System(system.stencil, system.kill + inflow.sum(axis=0))

@@ -24,7 +24,9 @@ class GCR:
         self._q: list[Array] = []
         self.steps = 0
 
-    def solve(self, multiply: Apply, precondition: Apply, b: Array, rtol: float, limit: int = 0) -> Array:
+    def solve(
+        self, multiply: Apply, precondition: Apply, b: Array, rtol: float, limit: int = 0
+    ) -> Array:
         """Return x with ``rtol`` times the residual of zero, in at most ``limit`` steps if given."""
         r, x = self._r, np.zeros(b.size)
         scale = max(b.max(), -b.min()) or 1.0  # so that squares neither overflow nor underflow
@@ -32,7 +34,10 @@ class GCR:
         norm = math.sqrt(_dot(r, r))
         goal = rtol * norm
         while norm > goal:
-            before, norm = norm, self._run(multiply, precondition, x, scale, goal, limit or _RESTART)
+            before, norm = (
+                norm,
+                self._run(multiply, precondition, x, scale, goal, limit or _RESTART),
+            )
             if not norm <= max(goal, 0 if limit else _LEAST_PROGRESS * before):
                 raise Stalled("the residual stopped falling")
         return x

@@ -61,7 +61,9 @@ class Level:
     diffusion conservative at the edges and on stretched grids.
     """
 
-    def __init__(self, shape: tuple[int, ...], dims: tuple[int, ...], weight: Array, apart: Apart) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], dims: tuple[int, ...], weight: Array, apart: Apart
+    ) -> None:
         size = math.prod(shape)
         self.shape, self.weight, self.coarse = shape, weight, None
         self.diagonal, self.inverse, self.r = np.zeros((3, size))
@@ -76,7 +78,10 @@ class Level:
     def prepare(self, system: System, transpose: bool, deep: bool = True) -> None:
         """Factor this system and, if ``deep``, its coarser versions."""
         stencil, kill = system
-        self.matrix, self.next = compiled_form(stencil, self.diagonal), self.coarse if deep else None
+        self.matrix, self.next = (
+            compiled_form(stencil, self.diagonal),
+            self.coarse if deep else None,
+        )
         smoothing.factor(self.matrix, kill, self.inverse)
         if self.next:
             sums = self.rates, self.kill

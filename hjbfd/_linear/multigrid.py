@@ -52,7 +52,9 @@ class Multigrid:
         def precondition(r: Array, out: Array) -> None:
             out[:] = self._krylov.solve(level.multiply, level.cycle, r, _INNER_RTOL)
 
-        return self._outer.solve(functools.partial(smoothing.multiply, matrix), precondition, b, rtol)
+        return self._outer.solve(
+            functools.partial(smoothing.multiply, matrix), precondition, b, rtol
+        )
 
 
 def _has_negative_rates(stencil: Stencil) -> bool:
