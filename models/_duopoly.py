@@ -195,7 +195,7 @@ def _maximise(f: Callable[[int], np.ndarray], u: np.ndarray) -> tuple[np.ndarray
         stride //= 2
         tried = np.union1d(tried, np.clip([best - stride, best + stride], 0, last))
     centre = np.clip(best, 1, last - 1)
-    left, middle, right = ([f(k + j)[i] for i, k in enumerate(centre)] for j in (-1, 0, 1))
+    left, middle, right = ([f(int(k) + j)[i] for i, k in enumerate(centre)] for j in (-1, 0, 1))
     slope, bend = np.subtract(right, left) / 2, np.add(left, right) - np.multiply(2, middle)
     # Where the three are not concave, the best node is at a bound and stays the answer.
     shift = np.divide(-slope, bend, out=(best - centre).astype(float), where=bend < 0).clip(-1, 1)

@@ -152,3 +152,15 @@ def test_a_point_of_a_sweep_has_the_welfare_of_its_own_solve():
 def test_a_bad_search_is_refused(at, bounds, step, message):
     with pytest.raises(hj.ModelError, match=message):
         public_effort(hj.load("duopoly"), at, bounds, COARSE, step=step)
+
+
+def test_the_search_solves_each_effort_once(monkeypatch):
+    solve, efforts = hj.solve, []
+
+    def recorded(model, *args, **options):
+        efforts.append(model.parameters["u0"])
+        return solve(model, *args, **options)
+
+    monkeypatch.setattr(hj, "solve", recorded)
+    public_effort(hj.load("duopoly"), AT, (0, 8), COARSE, step=0.25)
+    assert len(efforts) == len(set(efforts)) == 9 + 2 * 2
