@@ -1,8 +1,10 @@
 """Array types."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of doubles; NumPy's stubs lose that through most arithmetic
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]

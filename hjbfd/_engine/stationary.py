@@ -27,7 +27,7 @@ _COARSE_TOL = float(os.environ.get("CT", 1e-3))
 _FEWEST_POINTS = 8
 _FEWEST_NODES = int(os.environ.get("FN", 400))
 #: A guess that has not converged in this many steps is worse than a coarse grid's solution.
-_GUESS_STEPS = 12
+_GUESS_STEPS = 8
 
 
 def solve_stationary(task: Task, guess: Array | None = None) -> tuple[Frame, Report]:

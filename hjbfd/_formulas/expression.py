@@ -5,6 +5,7 @@ Equal expressions are one object, so a shared term is computed once and ``is`` c
 
 from __future__ import annotations
 
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -82,14 +83,16 @@ class Expr:
 
 Operand = Expr | float
 _NODES: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_LOCK = threading.RLock()
 
 
 def _node(op: str, args: tuple[Expr, ...], data: Any = None) -> Expr:
     # A live node keeps its arguments and function alive, so their ids cannot be reused.
     key = (op, id(data) if op == "call" else repr(data), *map(id, args))
-    node = _NODES.get(key)
-    if node is None:
-        node = _NODES[key] = Expr(op, args, data)
+    with _LOCK:
+        node = _NODES.get(key)
+        if node is None:
+            node = _NODES[key] = Expr(op, args, data)
     return node
 
 

@@ -16,6 +16,7 @@ from hjbfd.operators._types import Array
 Controls = dict[str, Array]
 _EVEN = np.linspace(0, 1, 17)
 _DECADES = np.geomspace(1e-9, 1, 28)
+_NEARBY = (-0.3, -0.1, 0.1, 0.3)
 #: The steps tried along a direction of past progress.
 _STRIDES = np.array([-64.0, -4, -1, 0, 1, 4, 64, 4096])
 
@@ -102,8 +103,14 @@ class OuterSearch:
     def _along_control(self, u: Controls, name: str, run: Run | None = None) -> Controls:
         self._scope.update(u)
         seeds = [u[name], *map(self._full, self._group.seeds[name].values(self._scope))]
-        points = [*scan_points(self._controls[name], *self._limit[name])]
-        return u | {name: self._line(lambda x: self._score(u | {name: x}, run), points, seeds)}
+        lower, upper, base = self._limit[name]
+        points = [*scan_points(self._controls[name], lower, upper, base)]
+        # A kink that points down has a peak on either side, too close together for the scan.
+        size = np.maximum(np.abs(u[name]), np.abs(u[name] - base))
+        points += [u[name] + s * size for s in _NEARBY]
+        points += [x + s * (np.abs(x) + size) for x in seeds[1:] for s in (-1e-6, 0, 1e-6)]
+        table = np.sort(np.clip(np.broadcast_arrays(*points), lower, upper), axis=0)
+        return u | {name: self._line(lambda x: self._score(u | {name: x}, run), table, seeds)}
 
     def _along_direction(self, u: Controls, direction: Controls) -> Controls:
         def moved(s: Array) -> Controls:

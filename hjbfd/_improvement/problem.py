@@ -27,7 +27,7 @@ class Problem:
     @staticmethod
     def of(parsed: Parsed, order: tuple[str, ...], scheme: str) -> "Problem":
         if (order, scheme) not in parsed.cache:
-            parsed.cache[order, scheme] = Problem(parsed, order, scheme)
+            parsed.cache.setdefault((order, scheme), Problem(parsed, order, scheme))
         return parsed.cache[order, scheme]
 
     @functools.cached_property

@@ -75,7 +75,7 @@ def _take_samples(recent: Array, peaks: Array, points: Array, values: Array) -> 
         for i in range(points.shape[1]):
             x, fx = recent[2, i], recent[3, i]
             b, fb = points[m, i], values[m, i] if values[m, i] == values[m, i] else -np.inf
-            if not b > x:
+            if b != b or b - x <= 1e-9 * min(abs(x), abs(b)):  # rounding would make a false peak
                 continue
             if fx >= fb and fx > recent[1, i] and fx > peaks[1, FX, i]:
                 rank = 0 if fx > peaks[0, FX, i] else 1
