@@ -165,7 +165,7 @@ class Collocation:
 
 
 def _flat(entries: Any) -> Entries:
-    parts = [np.broadcast_arrays(*entry) for entry in entries] or [[np.empty(0, int)] * 3]
+    parts = [np.broadcast_arrays(*entry) for entry in entries] or [(np.empty(0, int),) * 3]
     rows, columns, values = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
     return rows, columns, values
 

@@ -1,5 +1,6 @@
 """A coarse grid solution, followed from the start: a global view for a local method."""
 
+import functools
 import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -39,6 +40,8 @@ def followed(model: Model, problem: Problem) -> Trail | None:
     if len(problem.declared) not in _GRIDS:
         return None
     points, times = _GRIDS[len(problem.declared)]
+    if len(problem.parsed.controls) > 1:  # a joint search costs the grid far more per node
+        points, times = points // 2 + 1, times // 3 + 1
     trail = _follow(model, problem, points, times)
     if trail is None:
         # A formula may be infinite on an edge that the path never touches, as log(c) is at k = 0.
@@ -60,15 +63,21 @@ def _inset(model: Model, problem: Problem) -> Model:
     return model.replace(states=states)
 
 
-def _follow(model: Model, problem: Problem, points: int, times: int) -> Trail | None:
+@functools.lru_cache(maxsize=2)  # the same model is often asked again, from another start or count
+def _coarse(model: Model, points: int, times: int) -> Any:
+    grid = {**dict.fromkeys(model.states, points), "t": times}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            solution = solve(
-                model, {**dict.fromkeys(problem.declared, points), "t": times}, progress=False
-            )
+            return solve(model, grid, progress=False)
         except (ModelError, ConvergenceError):
             return None
+
+
+def _follow(model: Model, problem: Problem, points: int, times: int) -> Trail | None:
+    solution = _coarse(model, points, times)
+    if solution is None:
+        return None
     trail = _Follower(problem, solution).run()
     return trail if np.isfinite(np.sum(trail.x) + np.sum(trail.u)) else None
 

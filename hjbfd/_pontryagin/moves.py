@@ -14,7 +14,10 @@ from hjbfd._pontryagin.scan import interior, scan
 
 def respaced(problem: Problem, path: Path, count: int) -> Path:
     """Return a guess with another number of impulses, spread over time as the path's are."""
-    old, n = path.impulses, len(path.impulses)
+    # Too many impulses end up piled on the horizon, where they cost least; one of them will do.
+    late = sum(impulse.time == path.horizon for impulse in path.impulses)
+    n = len(path.impulses) - max(late - 1, 0)
+    old = path.impulses[:n]
     ends = np.array([0, *(impulse.time for impulse in old), path.horizon])
     # An impulse at either end of the horizon stays there.
     first, last = int(n > 1 and ends[1] == 0), int(n > 1 and ends[-2] == ends[-1])

@@ -70,7 +70,7 @@ class _Iterate:
             raise ConvergenceError("a formula or its slope is not finite on the path")
 
     def _spread(self, per_bound: Array) -> Array:
-        return np.bincount(self.bounded, per_bound, len(self.z))
+        return np.asarray(np.bincount(self.bounded, per_bound, len(self.z)), float)
 
     def _guess_multipliers(self, pushed: np.ndarray) -> None:
         """Fit the costates by least squares, leaving out the unknowns that rest on a bound."""

@@ -16,9 +16,10 @@ def state_sizes(problem: Problem, x: Array) -> Array:
     """Return each state's largest size, or the width of its range if that says more."""
     width = problem.high - problem.low
     size = np.abs(x).reshape(-1, len(width)).max(axis=0)
-    return np.where(
-        np.isinf(width), 1, np.where(size > 1e-9 * width, np.minimum(size, width), width)
-    )
+    # What the barrier alone lifts off a start at 0 is no measure of the state.
+    floor = np.where(problem.start == 0, 1e-5 * width, 0)
+    size = np.where(size > np.minimum(floor, 1e-9 * width), np.clip(size, floor, width), width)
+    return np.where(np.isinf(width), 1, size)
 
 
 def control_sizes(

@@ -141,7 +141,7 @@ class Search:
             n = max((k for k in self.best if n < k <= target), default=count)
 
     def _climb(self) -> Path:
-        """Double the count while that pays, then close in on the peak from both sides."""
+        """Raise the count by half while that pays, then close in on the peak from both sides."""
         while True:
             leader = self.leader()
             n = len(leader.impulses)
@@ -151,7 +151,7 @@ class Search:
                     "Give each impulse a fixed cost, or fix their number with impulses=N"
                 )
             below = max((k for k in self.best if k < n), default=0)
-            above = min((k for k in self.best if k > n), default=3 * n + 1)
+            above = min((k for k in self.best if k > n), default=2 * n + 2)
             far = sorted([(below + n + 1) // 2, (n + above) // 2], key=lambda k: -abs(k - n))
             if not any(self._respace(n, k) for k in [*far, n + 1, n - 1]):
                 return leader

@@ -21,7 +21,7 @@ class Springs:
 
     def follow(self, terms: Sequence[Any]) -> dict[str, Any]:
         """Move to new gaps and radii, and return the curvature to add at each kink."""
-        scope = {}
+        scope: dict[str, Any] = {}
         for k, (gap, radius) in enumerate(zip(terms[::2], terms[1::2], strict=True)):
             root = np.hypot(gap, radius)
             side = gap / root

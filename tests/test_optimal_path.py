@@ -1,0 +1,252 @@
+"""The maximum principle on problems with closed forms, and what it refuses."""
+
+from math import acosh, exp, log, sinh, sqrt, tanh
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import hjbfd as hj
+from hjbfd import Control, Impulse, State
+
+REGULATOR = hj.Model(
+    states={"x": State(-5, 5, drift="u")},
+    controls={"u": Control()},
+    reward="x^2 + u^2",
+    discount=0,
+    horizon=2,
+    sense="min",
+)
+MACHINE = hj.Model(
+    states={"age": State(0, 12, drift=1)},
+    impulses={"renew": Impulse(jump={"age": 0}, payoff=2)},
+    reward="age",
+    discount=0,
+    horizon=10,
+    sense="min",
+)
+
+
+def regulate(x=1, impulses=None, /, **changes):
+    return hj.optimal_path(REGULATOR.replace(**changes), {"x": x}, impulses=impulses)
+
+
+def test_the_regulator_and_its_costate():
+    path = regulate()
+    t = path.t.values
+    assert path.value == approx(tanh(2), rel=1e-10)
+    assert path.x.values == approx(np.cosh(2 - t) / np.cosh(2), abs=1e-8)
+    assert path.u.values == approx(-np.sinh(2 - t) / np.cosh(2), abs=1e-6)
+    assert path.costate_x.values == approx(2 * np.sinh(2 - t) / np.cosh(2), abs=1e-6)
+    assert path.sizes["impulse"] == 0
+
+
+CLOSED_FORMS = {
+    "unstable and long": (
+        {"states": {"x": State(-5, 5, drift="2*x + u")}, "horizon": 100},
+        2 + sqrt(5),
+    ),
+    "saturating": (
+        {"controls": {"u": Control(-0.5, 0.5)}, "horizon": 8},
+        0.875 / 1.5 + 0.25 + 0.25 * tanh(7),
+    ),
+    "singular arc": ({"controls": {"u": Control(-1, 1)}, "reward": "x^2"}, 1 / 3),
+    "resting on a kink": ({"reward": "abs(x) + u^2", "horizon": 4}, 4 / 3),
+    "state constraint": (
+        {"states": {"x": State(0.5, 4, drift="u")}, "horizon": 4},
+        sinh(2 * acosh(2)) / 8 + (4 - acosh(2)) / 4,
+    ),
+    "function": (
+        {"reward": "f(x) + u^2", "functions": {"f": lambda x: 1 + x**2}, "horizon": 20},
+        21,
+    ),
+    "two controls": (
+        {
+            "states": {"x": State(-5, 5, drift="u + w")},
+            "controls": {"u": Control(), "w": Control()},
+            "reward": "x^2 + effort",
+            "definitions": {"effort": "2*u^2 + 2*w^2"},
+        },
+        tanh(2),
+    ),
+    "listed values": (
+        {"controls": {"u": Control(values=[-1, 0, 1])}, "reward": "x", "terminal": "-0.7*x"},
+        0.21,
+    ),
+    "switch in time": ({"reward": "where(t < 0.7, x^2, 0) + u^2"}, tanh(0.7)),
+    "convex Hamiltonian": ({"controls": {"u": Control(-1, 1)}, "sense": "max"}, 2 + 26 / 3),
+    "volatility of zero": (
+        {"states": {"x": State(-5, 5, drift="u", volatility="s*x")}, "parameters": {"s": 0}},
+        tanh(2),
+    ),
+    "absorbing edge far away": (
+        {"states": {"x": State(-5, 5, drift="u", at_max={"value": 50})}},
+        tanh(2),
+    ),
+    "event that ends it": (
+        {"events": {"end": hj.Event(1.5)}, "horizon": 30},
+        0.5,  # the root of p^2 + 1.5 p = 1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_closed_forms(name):
+    changes, value = CLOSED_FORMS[name]
+    path = regulate(**changes)
+    assert path.value == approx(value, rel=1e-7)
+    assert path.residual < 1e-6
+
+
+def test_units_do_not_matter():
+    states = {"x": State(-5e6, 5e6, drift="1e9*u")}
+    path = regulate(1e6, states=states, reward="1e-8*(x^2/1e12 + 1e6*u^2)")
+    assert path.value == approx(1e-8 * tanh(2), rel=1e-10, abs=0)
+
+
+def test_bang_bang_with_a_bound_that_moves():
+    model = hj.Model(
+        states={"k": State(0, 100, drift="i")},
+        controls={"i": Control(0, "k")},
+        reward="k - i",
+        discount=0,
+        horizon=3.3,
+    )
+    path = hj.optimal_path(model, {"k": 1})
+    assert path.value == approx(exp(2.3), rel=1e-9)
+    share = (path.i / path.k).interp(t=[0, 2.2999, 2.3001, 3.3])
+    assert share.values == approx([1, 1, 0, 0], abs=1e-5)
+    assert path.costate_k[0] == approx(exp(2.3), rel=1e-6)
+
+
+def test_the_cake_is_eaten_up():
+    model = hj.Model(
+        states={"cake": State(0, 2, drift="-c")},
+        controls={"c": Control(min=0)},
+        reward="log(c)",
+        discount=0.05,
+        horizon=100,
+    )
+    path, annuity = hj.optimal_path(model, {"cake": 1}), (1 - exp(-5)) / 0.05
+    assert path.value == approx(-annuity * log(annuity) - (1 - 6 * exp(-5)) / 0.05, rel=1e-9)
+    assert path.c.values == approx(np.exp(-0.05 * path.t.values) / annuity, rel=1e-5)
+    assert path.cake[-1] == approx(0, abs=1e-9)
+
+
+def test_a_control_that_sets_the_discount():
+    """A prize of 1 arrives at the rate u, so the value solves u^2/2 + r V = u (1 - V) at best."""
+    changes = {"reward": "u - u^2/2", "discount": "0.25 + u", "horizon": 40, "sense": "max"}
+    path = regulate(states={"x": State(-5, 5, drift="-x")}, controls={"u": Control(0)}, **changes)
+    assert path.value == approx(0.5, rel=1e-9)
+    assert path.u.sel(t=10) == approx(0.5, rel=1e-6)
+
+
+def test_the_better_of_two_wells_is_found():
+    changes = {"reward": "(x^2 - 1)^2 + 0.3*x + 0.1*u^2", "horizon": 20}
+    assert regulate(0.8, states={"x": State(-2, 2, drift="u")}, **changes).x[-1] < -1
+
+
+def test_an_idle_constraint_leaves_the_costate_alone():
+    changes = {"controls": {"u": Control(min=0)}, "reward": "x + u^2"}
+    path = regulate(0, states={"x": State(0, 5, drift="u")}, **changes)
+    assert path.costate_x.values == approx(2 - path.t.values, abs=1e-6)
+
+
+@pytest.mark.parametrize(("impulses", "count"), [(None, 4), (0, 0), (7, 7)])
+def test_renewals_are_evenly_spaced(impulses, count):
+    path = hj.optimal_path(MACHINE, {"age": 0}, impulses=impulses)
+    assert path.value == approx(50 / (count + 1) + 2 * count, rel=1e-10)
+    assert path.time.values == approx(np.linspace(0, 10, count + 2)[1:-1], abs=1e-7)
+
+
+def test_two_kinds_of_impulse_and_a_bound_on_their_size():
+    model = hj.Model(
+        states={"x": State(0, 1)},
+        impulses={
+            "buy": Impulse({"q": Control(0, 1)}, {"x": "x + q"}, "-price*q - 0.2"),
+            "sell": Impulse(jump={"x": 0}, payoff="price*x - 0.2"),
+        },
+        definitions={"price": "3 - sin(t)"},
+        discount=0,
+        horizon=6,
+    )
+    path = hj.optimal_path(model, {"x": 0})
+    assert path.value == approx(1.6, rel=1e-8)
+    assert list(path.impulse_name) == ["buy", "sell"]
+    assert path.time.values == approx([np.pi / 2, 3 * np.pi / 2], abs=1e-6)
+    assert path.q.values == approx([1, np.nan], nan_ok=True)
+    assert path.impulse_payoff.values == approx([-2.2, 3.8])
+
+
+def test_a_control_and_an_impulse_at_time_zero():
+    kick = Impulse({"v": Control()}, {"x": "x + v"}, "2 + v^2")
+    path, p = regulate(3, impulses={"kick": kick}), tanh(2)
+    assert path.value == approx(2 + 9 * p / (1 + p), rel=1e-9)
+    assert list(path.time) == [0]
+    assert [path.x_before[0], path.x_after[0], path.x[0]] == approx([3, *[3 / (1 + p)] * 2])
+
+
+def test_an_impulse_just_before_its_price_rises():
+    model = MACHINE.replace(impulses={"renew": Impulse({}, {"age": 0}, "where(t < 4, 2, 9)")})
+    path = hj.optimal_path(model, {"age": 0}, impulses=1)
+    assert [path.value, path.time[0], path.impulse_payoff[0]] == approx([28, 4, 2])
+
+
+def test_free_impulses_have_no_best_number():
+    with pytest.raises(hj.ConvergenceError, match="fixed cost"):
+        hj.optimal_path(MACHINE.replace(impulses={"renew": Impulse({}, {"age": 0}, 0)}), {"age": 0})
+
+
+REFUSED = [
+    ("stochastic.*volatility", {"states": {"x": State(-5, 5, drift="u", volatility=0.1)}}),
+    (
+        "stochastic.*regime",
+        {"states": {**REGULATOR.states, "z": hj.Regime([0, 1], [[0, 1], [1, 0]])}},
+    ),
+    ("stochastic.*event", {"events": {"crash": hj.Event(1, jump={"x": 0})}}),
+    ("needs a horizon", {"horizon": None, "discount": 0.1}),
+    ("stopping", {"stopping": 1}),
+    ("singular", {"singular": {"push": hj.Singular({"x": -1}, 1)}}),
+    ("reward is discontinuous in x", {"reward": "(x > 0.5) + u^2"}),
+    ("leaves the range at x=0.5", {"states": {"x": State(0.5, 4, drift="u", at_min="reflect")}}),
+    ("leaves the range at x=2", {"states": {"x": State(0, 2, drift=1)}}),
+    ("run into the edge x=1.5", {"states": {"x": State(-5, 1.5, drift="u", at_max={"value": -5})}}),
+    ("name 'time'", {"controls": {"time": Control()}, "definitions": {"u": "time"}}),
+]
+
+
+@pytest.mark.parametrize(("message", "changes"), REFUSED, ids=[row[0] for row in REFUSED])
+def test_refusals(message, changes):
+    with pytest.raises(hj.ModelError, match=message):
+        regulate(**changes)
+
+
+@pytest.mark.parametrize(
+    ("message", "changes"),
+    [
+        ("ound the control", {"reward": "x^2"}),
+        ("infinitely often", {"reward": "x^2", "controls": {"u": Control(values=[-1, 1])}}),
+    ],
+)
+def test_a_best_value_that_no_path_attains(message, changes):
+    with pytest.raises(hj.ConvergenceError, match=message):
+        regulate(**changes)
+
+
+@pytest.mark.parametrize(
+    ("message", "start", "impulses"),
+    [
+        ("lacks the state 'x'", {}, None),
+        ("unknown state 'X'; did you mean 'x'", {"X": 1}, None),
+        ("outside its range", {"x": 6}, None),
+        ("finite number", {"x": np.nan}, None),
+        ("finite number", {"x": "1"}, None),
+        ("must map", [1], None),
+        ("whole number", {"x": 1}, -1),
+        ("whole number", {"x": 1}, 1.5),
+        ("declares no impulse", {"x": 1}, 2),
+    ],
+)
+def test_bad_arguments(message, start, impulses):
+    with pytest.raises(hj.ModelError, match=message):
+        hj.optimal_path(REGULATOR, start, impulses=impulses)
