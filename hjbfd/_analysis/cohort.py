@@ -18,7 +18,7 @@ class Cohort:
         self.x, self.t, self.number = x, np.full(n, marks[0]), np.arange(n)
         self.mark = np.zeros(n, np.intp)  # the last one reached
         self.weight = np.ones(n)  # the discount factor
-        self.patience = rng.standard_exponential(n)  # the hazard to gather until the next arrival
+        self.patience: Array = rng.standard_exponential((n,))  # hazard until the next arrival
         self.dt = np.full(n, (marks[-1] - marks[0]) / 50_000)  # the step to try next
         self.due, self.alive = np.ones((2, n), dtype=bool)  # due: on a mark, not yet recorded
         #: These are for all paths, by number.

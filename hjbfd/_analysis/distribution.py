@@ -37,7 +37,7 @@ def distribution(
     start: Any = None,
     *,
     times: ArrayLike | None = None,
-    steps: int = 200,
+    steps: int | None = None,
 ) -> xr.Dataset:
     """Return the distribution of the state, from the Kolmogorov forward equation.
 
@@ -56,7 +56,8 @@ def distribution(
     times
         The times at which a stationary model's law is wanted.
     steps
-        With ``times``, no implicit step is longer than the next of them divided by this.
+        With ``times``, no implicit step is longer than the next of them divided by this. The
+        default falls from 1,000 on a small grid to 100 on a large one.
 
     Returns
     -------
@@ -100,8 +101,9 @@ def distribution(
         later = _from_time(solution, begin.t, times)
         arrays, when = working_arrays(task, later), later["t"].to_numpy()
         slices = _to_horizon(task, arrays, mass, when)
-    check_memory(model, {name: x.size for name, x in task.mesh.axes.items()}, np.size(when))
-    result = _stacked(task, slices, ways, np.size(when))
+    count = 1 if when is None else when.size
+    check_memory(model, {name: x.size for name, x in task.mesh.axes.items()}, count)
+    result = _stacked(task, slices, ways, count)
     warn_of_piles(task, arrays, result["mass"], settled=when is None)
     result = {name: x[0] if when is None else x for name, x in result.items()}
     return on_grid(task, result, when).assign_attrs(provenance(model))
@@ -148,8 +150,9 @@ def _limit(task: Task, arrays: dict[str, Any], start: Array | None) -> Iterator[
 
 
 def _transition(
-    task: Task, arrays: dict[str, Any], mass: Array, times: Array, steps: int
+    task: Task, arrays: dict[str, Any], mass: Array, times: Array, steps: int | None
 ) -> Iterator[Slice]:
+    steps = min(max(4_000_000 // task.mesh.size, 100), 1000) if steps is None else steps
     if not isinstance(steps, numbers.Integral) or steps < 1:
         raise ModelError(f"steps: expected a whole number, 1 or more, not {steps!r}")
     solver = LinearSolver("auto", task.mesh.volumes, stepping=True)

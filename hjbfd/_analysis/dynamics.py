@@ -57,12 +57,29 @@ class Dynamics:
         self._hazards = Evaluator(hazards)
         #: The rows of the states with a shock.
         self.noisy = [k for k, n in enumerate(order) if formulas[f"states.{n}.volatility"] != ZERO]
+        steady = [s.drift for s in parsed.continuous.values() if s.volatility is ZERO]
+        self._chatters = any(
+            c.values and name in drift.symbols
+            for name, c in parsed.controls.items()
+            for drift in steady
+        )
 
-    def rates(self, scope: dict[str, Any]) -> Rates:
+    def rates(self, at: At, scope: dict[str, Any]) -> Rates:
+        """Return the rates, given the scope with the controls at these points."""
+        table = self._table(scope)
+        if self._chatters:
+            # Without noise, a discrete control would switch at every step along a boundary.
+            # The limit of that is a mixture of the neighbours' rates.
+            around = self._lookup.neighbours(at, scope)
+            mixed = np.sum([weight * self._table(own) for weight, own in around], axis=0)
+            table = np.where(np.isfinite(mixed).all(axis=0), mixed, table)
+        return Rates.of(table)
+
+    def _table(self, scope: dict[str, Any]) -> Array:
         table = np.empty((len(self._labels), scope["t"].size))
         for row, values in zip(table, self._rates(scope), strict=True):
             row[:] = values
-        return Rates.of(table)
+        return table
 
     def check(self, rates: Rates, at: At) -> None:
         if not np.isfinite(rates.table).all():

@@ -44,7 +44,7 @@ class Forward:
         final = self.exits | held
         stencil = only_from(self.stencil, ~final) if np.any(held) else self.stencil
         # Any rate would do at an exit. One like the others keeps the system well scaled.
-        scale = max(float(np.abs(stencil.rates).mean()), float(np.max(kill))) or 1.0
+        scale = max(float(stencil.rates.sum()) / mass.size, float(np.max(kill))) or 1.0
         rate = np.where(final, scale, self.running * (kill + self.ending))
         time = np.maximum(self.solver.solve(System(stencil, rate), mass, _RTOL, transpose=True), 0)
         return np.where(final, scale * time, np.where(self.running, time, 0.0))

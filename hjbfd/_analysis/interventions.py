@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hjbfd._analysis.barriers import Barriers
 from hjbfd._analysis.cohort import Cohort
 from hjbfd._analysis.lookup import At, Lookup, allowed
 from hjbfd._errors import ModelError
@@ -15,8 +16,8 @@ from hjbfd.operators._interpolation import interpolate
 from hjbfd.operators._types import Array, Indices, Mask
 
 _BISECTIONS = 10
-#: A push follows its direction in strides of this share of a range.
-_STRIDE = 1 / 16
+#: A push takes strides of this share of a range; shorter ones if its terms change on the way.
+_STRIDE, _SHORT_STRIDE = 1 / 16, 1 / 64
 _MOST_ROUNDS = 2_000
 
 
@@ -29,16 +30,16 @@ def first_where(test: Callable[[Array], Mask], x: Array, move: Array) -> Array:
 
 
 class Interventions:
-    def __init__(self, lookup: Lookup) -> None:
-        self._lookup, self._parsed = lookup, lookup.parsed
+    def __init__(self, lookup: Lookup, barriers: Barriers) -> None:
+        self._lookup, self._parsed, self._barriers = lookup, lookup.parsed, barriers
         self._names = {code: name for name, code in action_codes(lookup.parsed).items()}
         self.pushes = [code for code, name in self._names.items() if name in self._parsed.singular]
 
     def settle(self, cohort: Cohort) -> None:
         """Act until every path has ended or is at a place where time passes."""
-        who = np.flatnonzero(cohort.alive & self._lookup.can_act)
+        who = np.flatnonzero(cohort.alive & (self._barriers.exist or bool(self.pushes)))
         for _ in range(_MOST_ROUNDS):
-            choice = self._lookup.choice(cohort.at.part(who)) if who.size else who
+            choice = self._barriers.choice(cohort.at.part(who)) if who.size else who
             who, choice = who[choice != GO_ON], choice[choice != GO_ON]
             if not who.size:
                 return
@@ -106,7 +107,10 @@ class Interventions:
     def _push(self, at: At, code: int) -> tuple[Array, Array]:
         """Follow the direction to the end of its region, in strides by the midpoint rule."""
         lookup, x, payoff = self._lookup, at.x, np.zeros(at.t.size)
-        cells = np.maximum(_STRIDE * np.reshape(lookup.mesh.shape, (-1, 1)), 1)
+        singular = self._parsed.singular[self._names[code]]
+        used = singular.payoff.symbols.union(*(d.symbols for d in singular.direction.values()))
+        stride = _STRIDE if used.isdisjoint(singular.direction) else _SHORT_STRIDE
+        cells = np.maximum(stride * np.reshape(lookup.mesh.shape, (-1, 1)), 1)
         for _ in range(_MOST_ROUNDS):
             direction = self._terms(at.to(x), code)[0]
             speed = (np.abs(direction) / (cells * lookup.cells(x))).max(axis=0)

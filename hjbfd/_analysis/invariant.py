@@ -7,6 +7,7 @@ import numpy as np
 from hjbfd._analysis.forward import Forward, too_slow
 from hjbfd._linear.krylov import GCR
 from hjbfd._linear.levels import Level
+from hjbfd._linear.solver import LinearSolver
 from hjbfd._linear.system import Stalled, System
 from hjbfd.operators._types import Array, Indices
 
@@ -86,6 +87,8 @@ def _by_excursions(forward: Forward, label: Indices, pins: list[list[int]]) -> A
 
     No excursion is long, so these systems are well conditioned however rarely a well is left.
     """
+    if max(map(len, pins)) > 1:  # an iteration would lose the tiny flows between wells
+        forward.solver = LinearSolver("direct", forward.mesh.volumes)
     held = label < 0
     held[np.concatenate(pins)] = True
     times = []

@@ -1,5 +1,6 @@
 """A solution between its nodes: what the policy does at any state and time."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,9 @@ from hjbfd._engine.task import Task
 from hjbfd._errors import ModelError, place
 from hjbfd._formulas.values import value_of
 from hjbfd._improvement import symbols
-from hjbfd._improvement.rows import ABSORB, FIRST_ACTION, GO_ON, STOP, action_codes
+from hjbfd._improvement.rows import GO_ON, STOP, action_codes
 from hjbfd._spec.parsed import ParsedControl
-from hjbfd.operators._interpolation import interpolate
+from hjbfd.operators._interpolation import corners, interpolate
 from hjbfd.operators._types import Array, Indices
 
 
@@ -50,16 +51,10 @@ class Lookup:
         self.ends = np.array([x[[0, -1]] for x in self.axes]).T[..., None]
         beyond = np.array([-np.inf, np.inf]).reshape(2, 1, 1)
         self.walls = np.where(self.kinds == "linear", beyond, self.ends)
-        self._sinks = np.where(self.kinds == "value", self.ends, beyond)
         self._tables: dict[str, Array] = {}
         self._value = self.table("value")
         self.choices = self._choices()
         self._controls = {name: self._continued(name) for name in self.parsed.controls}
-        first_push = FIRST_ACTION + len(self.parsed.impulses)
-        sudden = (self.choices != GO_ON) & (self.choices < first_push)
-        #: Whether a path can end or jump on reaching some place.
-        self.has_barriers = bool(sudden.any() or (self.kinds == "value").any())
-        self.can_act = bool(self.has_barriers or self.choices.any())
 
     def table(self, name: str) -> Array:
         """Return a variable of the solution in the layout that interpolation needs."""
@@ -73,7 +68,7 @@ class Lookup:
         return [x if x.size > 1 else np.arange(2.0) for x in self.axes]
 
     def _choices(self) -> Any:
-        """Return the codes of the rows. An absorbing node's is its neighbour's, for its half cell."""
+        """Return the codes of the rows. Beside an absorbing edge they are the next node's."""
         choices = np.full(self._value.shape, GO_ON, np.int16)
         for name, code in reversed(({"stop": STOP} | action_codes(self.parsed)).items()):
             if name in self._arrays:
@@ -151,19 +146,12 @@ class Lookup:
             value += np.abs(cells) * (here - interpolate(self._value, at.k, *inner))
         return value
 
-    def choice(self, at: At) -> Any:
-        """Return the code of the row that each point takes."""
-        node = self.nearest(at)
-        choice = self.choices[node]
-        if self.parsed.stopping is not None and (stops := np.flatnonzero(choice == STOP)).size:
-            # A payoff may drop to nothing between a node that stops and one that does not.
-            value, there = self.value(at.part(stops)), self._value[node][stops]
-            payoff = value_of(self.parsed.stopping, self.scope(at.part(stops)))
-            loss = self.parsed.sign * (value - payoff)
-            scale = np.maximum(np.abs(there), np.abs(value))
-            choice[stops[~(loss <= 1.5 * np.abs(value - there) + 0.01 * scale)]] = GO_ON
-        choice[((at.x <= self._sinks[0]) | (at.x >= self._sinks[1])).any(axis=0)] = ABSORB
-        return choice
+    def neighbours(self, at: At, scope: dict[str, Any]) -> Iterator[tuple[Array, dict[str, Any]]]:
+        """Yield the weight of each surrounding node, and the scope with its discrete controls."""
+        discrete = {name: c for name, c in self.parsed.controls.items() if c.values}
+        for node, weight in corners(self._value.shape, [at.k, *self.positions(at.x)]):
+            own = {n: allowed(c, self._controls[n].take(node), scope) for n, c in discrete.items()}
+            yield weight, scope | own
 
     def landing(self, at: At, jump: dict[str, Any], scope: dict[str, Any], bounds: Array) -> Array:
         """Return the state after a jump, whose moves are clipped to the bounds."""

@@ -145,7 +145,7 @@ def _check_memory(paths: int, times: int, variables: int) -> None:
     needed = 8.0 * paths * variables * (times + 60)
     if needed > (limit := memory_limit()):
         raise ModelError(
-            f"paths: {paths:,} paths at {times:,} times need about {needed / 1e9:.3g} GB of memory, "
+            f"paths: {paths:,} paths at {times:,} times need about {needed / 1e9:.3g} GB, "
             f"and the limit is {limit / 1e9:.3g} GB; use fewer paths, or keep fewer with times="
         )
 

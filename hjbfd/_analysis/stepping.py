@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hjbfd._analysis.barriers import Barriers
 from hjbfd._analysis.cohort import Cohort
 from hjbfd._analysis.dynamics import Dynamics, Rates
 from hjbfd._analysis.interventions import Interventions, first_where
 from hjbfd._analysis.lookup import At, Lookup
 from hjbfd._analysis.step_sizes import StepSizes
 from hjbfd._formulas.values import value_of
-from hjbfd._improvement.rows import GO_ON
 from hjbfd.operators._types import Array, Mask
 
 
@@ -34,13 +34,16 @@ class Noise(NamedTuple):
 class Stepper:
     def __init__(self, lookup: Lookup, sizes: StepSizes) -> None:
         self._lookup, self._sizes = lookup, sizes
-        self.dynamics, self.interventions = Dynamics(lookup), Interventions(lookup)
+        self.dynamics = Dynamics(lookup)
+        self._barriers = Barriers(lookup, self.dynamics.noisy)
+        self.interventions = Interventions(lookup, self._barriers)
         solid = np.isin(lookup.kinds, ["value", "linear"], invert=True)
         self._mirrors = np.where(solid, lookup.ends, np.reshape([-np.inf, np.inf], (2, 1, 1)))
 
     def step(self, cohort: Cohort, scope: dict[str, Any]) -> None:
         """Advance the paths, given the scope at their states."""
-        at, now = cohort.at, self.dynamics.rates(scope)
+        at = cohort.at
+        now = self.dynamics.rates(at, scope)
         self.dynamics.check(now, at)
         cells, room = self._lookup.cells(at.x), cohort.marks[cohort.mark + 1] - at.t
         wait = np.where(now.hazard > 0, np.maximum(cohort.patience, 0) / now.hazard, np.inf)
@@ -49,7 +52,8 @@ class Stepper:
         move = now.drift * dt + noise.move
         shove, paid = self._pushes(middle, move, noise)
         guess = at.x + move + shove + self._reflections(at.x, move, shove, noise).sum(axis=0)
-        later = self.dynamics.rates(self._lookup.steered(At(guess, at.t + dt, at.k))).table
+        ahead = At(guess, at.t + dt, at.k)
+        later = self.dynamics.rates(ahead, self._lookup.steered(ahead)).table
         change = Rates.of(np.where(np.isfinite(later), later - now.table, 0.0))
         cohort.dt, taken = self._sizes.review(cohort.dt, dt, now, change, cells)
         blend = self._blend(at.x, guess, now, change, dt, cells)
@@ -86,7 +90,7 @@ class Stepper:
 
     def _pushes(self, at: At, move: Array, noise: Noise) -> tuple[Array, Any]:
         """Return the least push that keeps the whole step out of its region, and its payoff."""
-        shove, paid = np.zeros(move.shape), 0.0
+        shove, paid = np.zeros(move.shape), np.zeros(at.t.size)
         for point in [*self._farthest(move, noise), move] if self.interventions.pushes else []:
             x = at.x + point + shove
             pushed, payoff = self.interventions.pushed(at.to(x))
@@ -135,25 +139,23 @@ class Stepper:
         """Return where each step ends, short if the path met a barrier, and the share taken."""
         lookup, whole = self._lookup, move + held_back
         end, share = at.x + whole * taken, taken * 1.0
-        if lookup.has_barriers:
-            aim, hit = whole.copy(), self._barred(at, at.x + whole)
+        if self._barriers.exist:
+            hit, aim = self._barriers.meeting(at, whole)
             for point in self._farthest(move, noise):
-                point += held_back * (point * held_back < 0)
-                touched = self._barred(at, at.x + point) & ~hit
-                aim, hit = np.where(touched, point, aim), hit | touched
+                touched, far = self._barriers.meeting(
+                    at, point + held_back * (point * held_back < 0)
+                )
+                aim, hit = np.where(touched & ~hit, far, aim), hit | touched
             if (who := np.flatnonzero(hit & taken)).size:
-                own, cells = at.part(who), lookup.cells(at.x[:, who])
-                way = aim[:, who] * first_where(lambda x: self._barred(own, x), own.x, aim[:, who])
-                there, back = (np.hypot.reduce(d / cells, 0) for d in (way, whole[:, who] - way))
-                end[:, who], share[who] = own.x + way, _ratio(there, there + back)
+                end[:, who], share[who] = self._passage(at.part(who), aim[:, who], whole[:, who])
         return lookup.inside(end), share
 
-    def _barred(self, at: At, x: Array) -> Mask:
-        choice = self._lookup.choice(at.to(x))
-        barred = choice != GO_ON
-        for code in self.interventions.pushes:
-            barred &= choice != code
-        return barred
+    def _passage(self, at: At, aim: Array, whole: Array) -> tuple[Array, Array]:
+        """Return where a barrier was first met, and when, if the path were two straight legs."""
+        way = aim * first_where(lambda x: self._barriers.reached(at.to(x)), at.x, aim)
+        cells = self._lookup.cells(at.x)
+        there, back = (np.hypot.reduce(leg / cells, 0, initial=0) for leg in (way, whole - way))
+        return at.x + way, _ratio(there, there + back)
 
 
 def _ratio(a: Array, b: Array) -> Array:
