@@ -126,7 +126,7 @@ class _Iterate:
                 continue
             if saddle.could_be_minimum():
                 dz, dy = saddle.solve(slope, c)
-                along = saddle.solve(slope, 0 * c)[0]
+                along = saddle.solve(slope, 0 * c, refine=False)[0]
                 bend = along * (hessian @ along + diagonal * along)
                 if bend.sum() > -1e-20 and np.isfinite(dz.sum()):
                     self.shift = shift

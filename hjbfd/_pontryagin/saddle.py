@@ -33,11 +33,13 @@ class Saddle:
         self._matrix = sparse.csc_array((values * self._left[rows], (rows, columns)))
         self._lu = splu(self._matrix, relax=1, panel_size=1)
 
-    def solve(self, gradient: Array, errors: Array) -> tuple[Array, Array]:
+    def solve(self, gradient: Array, errors: Array, refine: bool = True) -> tuple[Array, Array]:
         """Return the steps in the unknowns and in the multipliers that cancel these two."""
         side = -np.append(gradient, errors) * self._left
         step = self._lu.solve(side)
-        step = (step + self._lu.solve(side - self._matrix @ step)) * self._right
+        if refine:
+            step += self._lu.solve(side - self._matrix @ step)
+        step *= self._right
         return step[: self._n], step[self._n :]
 
     def could_be_minimum(self) -> bool:

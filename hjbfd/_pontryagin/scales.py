@@ -17,8 +17,8 @@ def state_sizes(problem: Problem, x: Array) -> Array:
     width = problem.high - problem.low
     size = np.abs(x).reshape(-1, len(width)).max(axis=0)
     # What the barrier alone lifts off a start at 0 is no measure of the state.
-    floor = np.where(problem.start == 0, 1e-5 * width, 0)
-    size = np.where(size > np.minimum(floor, 1e-9 * width), np.clip(size, floor, width), width)
+    moves = size > np.where(problem.start == 0, 1e-7 * width, 0)
+    size = np.where(moves, np.minimum(size, width), width)
     return np.where(np.isinf(width), 1, size)
 
 

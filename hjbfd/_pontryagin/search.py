@@ -96,8 +96,10 @@ class Search:
     def _with_count(self, count: int) -> Path:
         """Return the best path with exactly this many impulses."""
         if count:
-            self._first_impulse()
-            self._approach(count)
+            self._respace(max(self.best, default=0), count)
+            if count <= _FEW or count not in self.best or len(self.problem.kinds) > 1:
+                self._first_impulse()
+                self._approach(count)
             previous = None
             while self.best.get(count) is not previous:
                 previous = self.best[count]
@@ -110,6 +112,8 @@ class Search:
         return refined(self.conditions, self.best[count], FINE)
 
     def _first_impulse(self) -> None:
+        if len(self.problem.kinds) == 1 and max(self.best, default=0) > _FEW and self.count is None:
+            return None  # the seed is far beyond what growing from one impulse would add
         parent = self.best.get(0) or at_rest(self.problem, self.problem.horizon)
         self._explored.add((parent, "insert"))
         guesses, kinds = list(insertions(self.problem, parent, 3)), len(self.problem.kinds)
@@ -169,8 +173,9 @@ class Search:
 
     def _look_around(self, count: int) -> None:
         """Go two moves away, as impulses may pay only in pairs, or only somewhere else."""
-        self._respace(count + 1, count + 2)
-        self._respace(count - 1, count - 2)
+        for step in (1, -1):
+            if count <= _FEW or count + 2 * step not in self.best:
+                self._respace(count + step, count + 2 * step)
         if count <= _FEW or len(self.problem.kinds) > 1:
             for neighbour in (count + 1, count - 1):
                 for move in ("insert", "delete", "exchange"):
