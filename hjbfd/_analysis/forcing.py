@@ -83,7 +83,7 @@ def _effect(solved: Solved, forcing: Forcing) -> float:
     for step in solved.steps(
         list(dict.fromkeys([indices[0], indices[len(indices) // 2], indices[-1]]))
     ):
-        kill = step.system.kill.reshape(step.value.shape) - solved.weights(step.index)[0]
+        kill = step.system.kill.reshape(step.value.shape) - solved.weights(step.k)[0]
         fading = np.where(step.policy.choice == GO_ON, np.maximum(kill, solved.task.pace), 1)
         size = np.abs(step.value) + (np.abs(step.value).mean() or solved.typical)
         change = np.abs(forcing(step)) * forcing.size

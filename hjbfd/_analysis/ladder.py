@@ -16,16 +16,21 @@ from hjbfd._analysis.smearing import is_smeared
 from hjbfd._engine.horizon import solve_horizon
 from hjbfd._engine.stationary import solve_stationary
 from hjbfd._engine.task import Options
+from hjbfd._formulas.expression import ordered
 from hjbfd._results.arguments import make_task
 from hjbfd._results.dataset import solution as as_solution
 from hjbfd._results.grid import memory_needed
 from hjbfd._spec.model import Model
 from hjbfd.operators._types import Array
 
+#: Two shifts see only part of the range over which the answer wobbles.
+_WOBBLE_SAFETY = 2.5
+
 
 class Rung(NamedTuple):
     level: int
     readings: dict[str, Reading]
+    wobble: dict[str, Array]
     seconds: float
     smeared: bool
     warnings: list[warnings.WarningMessage]
@@ -48,11 +53,33 @@ class Ladder:
 
     def climb(self, level: int, seconds: float) -> None:
         clock = Clock()
+        wobble = self._wobble(self.rungs[-1], seconds) if len(self.rungs) >= 2 else {}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            solution = self.solve(self.model, self.grids.grid(level), seconds)
+            solution = self.solve(self.model, self.grids.grid(level), seconds - clock())
         smeared = self.options.scheme == "auto" and is_smeared(self.model, solution)
-        self.rungs.append(Rung(level, self.read(solution), clock(), smeared, caught))
+        self.rungs.append(Rung(level, self.read(solution), wobble, clock(), smeared, caught))
+
+    def _wobble(self, rung: Rung, seconds: float) -> dict[str, Array]:
+        """Return how much the next rung's answers depend on where its nodes happen to lie.
+
+        A free boundary, an impulse's target or a formula's jump can stay beside one node while the
+        cells halve. The answers then approach those for the wrong place, at a steady order.
+        Shifting this rung's nodes shows the size of that error. Smooth pasting makes it of second
+        order in the value.
+        """
+        model, jumps = self.model, _may_jump(self.model)
+        if model.stopping is None and not (model.impulses or model.singular or jumps):
+            return {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            grids = (self.grids.shifted(rung.level, shift) for shift in (-1 / 3, 1 / 3))
+            others = [self.read(self.solve(model, grid, seconds / 2)) for grid in grids]
+        return {
+            name: np.fmax(*(abs(other[name].value - own.value) for other in others))
+            / (4 if name == "value" and not jumps else 2)
+            for name, own in rung.readings.items()
+        }
 
     def memory(self, level: int) -> int:
         kept = 1 if self.grids.times is None else self.grids.times.size
@@ -80,4 +107,13 @@ class Ladder:
 
     def estimate(self, name: str) -> Estimate:
         estimate = extrapolate(self.answers(name), self.noise(name), self.smeared)
-        return estimate._replace(error=estimate.error + self.rungs[-1].readings[name].doubt)
+        last = self.rungs[-1]
+        error = np.maximum(estimate.error, _WOBBLE_SAFETY * np.nan_to_num(last.wobble.get(name, 0)))
+        return estimate._replace(error=error + last.readings[name].doubt)
+
+
+def _may_jump(model: Model) -> bool:
+    """Return whether a comparison or a Python function takes in a continuous state."""
+    nodes = ordered(formula for _, formula in model._parsed.formulas())
+    states = set(model._parsed.continuous)
+    return any(node.op in ("lt", "le", "call") and node.symbols & states for node in nodes)

@@ -11,7 +11,7 @@ from hjbfd._engine import reach
 from hjbfd._engine.faults import explain
 from hjbfd._engine.task import Task
 from hjbfd._improvement.bellman import Bellman, Policy
-from hjbfd._improvement.rows import GO_ON
+from hjbfd._improvement.rows import GO_ON, action_codes
 from hjbfd._improvement.specialise import specialised
 from hjbfd._linear.system import System
 from hjbfd._spec.model import Model
@@ -42,10 +42,10 @@ class Perturbed:
         Maximising again moves the controls that a bound or a constraint holds, as the envelope
         theorem requires. The others move too, which changes nothing to first order.
         """
-        where = step.index, self._ours(step.value), self._ours(step.later)
+        where = step.k, self._ours(step.value), self._ours(step.later)
         choice, controls, sizes = self._ours(step.policy.choice), {}, {}
         if step.policy.controls or step.policy.sizes:
-            best = self._maximised(self._best.at(*where))
+            best = self._maximised(self._seeded(self._best.at(*where), step.policy))
             controls = {
                 name: np.where(choice == GO_ON, u, self._ours(step.policy.controls[name]))
                 for name, u in best.controls().items()
@@ -63,6 +63,18 @@ class Perturbed:
     def _ours(self, array: Any) -> Any:
         """Return an array in this mesh's order, which differs if a volatility was zero."""
         return self._task.mesh.working(self._base.mesh.declared(array)) if np.ndim(array) else array
+
+    def _seeded(self, bellman: Bellman, policy: Policy) -> Bellman:
+        """Start each impulse's search from the solution's sizes, so that it keeps to their peak."""
+        codes, order = action_codes(self._task.parsed), self._task.mesh.order
+        for name, search in bellman.impulses.items():
+            taken = self._ours(policy.choice) == codes[name]
+            shared = tuple(k for k, state in enumerate(order) if state not in search.plan.states)
+            search.sizes = {
+                key: np.fmax.reduce(np.where(taken, self._ours(x), np.nan), shared, keepdims=True)
+                for key, x in policy.sizes[name].items()
+            }
+        return bellman
 
     def _maximised(self, bellman: Bellman) -> Bellman:
         searched = bool(bellman.problem.plan.groups) or any(

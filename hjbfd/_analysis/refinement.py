@@ -5,7 +5,7 @@ their place within a cell, so the first grid gets nodes on them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -59,9 +59,21 @@ class Refinement:
     def grid(self, level: int) -> dict[str, Array]:
         parts = {name: self._parts(name) for name in self._first}
         return {
-            name: np.append(kept, resampled(halved, (halved.size - 1) * 2**level + 1))
-            for name, (kept, halved) in parts.items()
+            name: np.append(kept, resampled(cut, (cut.size - 1) * 2**level + 1))
+            for name, (kept, cut) in parts.items()
         }
+
+    def shifted(self, level: int, share: float) -> dict[str, Array]:
+        """Return the grid with its nodes moved by a share of a cell, but for ends and kinks."""
+        grid = self.grid(level)
+        for name in self._model._parsed.continuous:
+            x, index = grid[name], np.arange(grid[name].size)
+            kinks = [k for k in _kinks(self._model, name) if np.isfinite(k)]
+            held = np.rint(np.interp([x[0], x[-1], *kinks], x, index))
+            # The shift fades in over half a cell of the first grid, so that cells stay smooth.
+            fade = np.minimum(np.abs(index[:, None] - held).min(axis=1) / 2 ** (level - 1), 1)
+            grid[name] = np.interp(index + share * fade, index, x)
+        return grid
 
     def _parts(self, name: str) -> tuple[Array, Array]:
         """Split off the times before every probe's, which cannot affect the answer."""
@@ -76,14 +88,17 @@ class Refinement:
         # The cross terms need cells of even shape.
         correlated = {name for pair in parsed.correlations for name in pair[:2]}
         for name in parsed.continuous:
-            knots = [*_kinks(self._model, name)], np.unique(self._points[name])
-            self._first[name] = axes[name] if name in correlated else _with_nodes(axes[name], knots)
+            axis = axes[name]
+            if name not in correlated:
+                axis = _with_nodes(axis, _kinks(self._model, name), exact=True)
+                axis = _with_nodes(axis, self._points[name], exact=False)
+            self._first[name] = axis
         if times is not None:
             self._first["t"] = self._first_times(times)
 
     def _first_times(self, times: Array) -> Array:
         assert self.times is not None
-        if not np.ndim(self._given.get("t")):
+        if not np.ndim(self._given.get("t", 0)):
             return _evenly_between(np.union1d(self.times, times[[0, -1]]), self._cells["t"])
         apart = np.abs(times[:, None] - self.times).min(axis=1) > 1e-9 * times[-1]
         return np.union1d(times[apart], self.times)
@@ -103,15 +118,19 @@ def _kinks(model: Model, name: str) -> Iterator[float]:
             yield float(value_of(point, scope))
 
 
-def _with_nodes(axis: Array, groups: tuple[list[float], Array]) -> Array:
-    """Return the axis with a node on each point of every group that is small beside it."""
-    for group in groups:
-        inside = [x for x in dict.fromkeys(group) if axis[0] < x < axis[-1]]
-        for x in inside if len(inside) <= axis.size // 3 else []:
-            k = np.searchsorted(axis, x)
-            share = (x - axis[k - 1]) / (axis[k] - axis[k - 1])
-            if _SLIVER < share < 1 - _SLIVER:
-                axis = np.insert(axis, k, x)
+def _with_nodes(axis: Array, points: Iterable[float], exact: bool) -> Array:
+    """Return the axis with a node on each point, if they are few beside it.
+
+    With ``exact`` a node that is nearly on a point moves onto it. Otherwise it is near enough.
+    """
+    inside = sorted({x for x in points if axis[0] < x < axis[-1]})
+    for x in inside if len(inside) <= axis.size // 3 else []:
+        position = np.interp(x, axis, np.arange(axis.size))
+        nearest = round(position)
+        if abs(position - nearest) > _SLIVER:
+            axis = np.insert(axis, math.ceil(position), x)
+        elif exact and 0 < nearest < axis.size - 1:
+            axis = np.where(np.arange(axis.size) == nearest, x, axis)
     return axis
 
 

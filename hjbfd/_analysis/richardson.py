@@ -7,7 +7,7 @@ import numpy as np
 from hjbfd.operators._types import Array, Mask
 
 #: The orders that count as measured, and how much the last two may differ.
-_LEAST_ORDER, _MOST_ORDER, _DRIFT = 0.4, 3.2, 0.3
+_LEAST_ORDER, _MOST_ORDER, _DRIFT = 0.4, 2.6, 0.3
 #: An extrapolation is never trusted to remove all but less than this share of the error.
 _LEAST_SHARE = 0.05
 _SAFETY = 2.0
@@ -61,8 +61,9 @@ def _regular(answers: Array, changes: Array, orders: Array) -> tuple[Array, Arra
     corrections = changes[-2:] / (2 ** orders[-2:] - 1)
     before, limit = answers[-2:] + corrections
     whole = changes[-1] / (2 ** np.clip(np.rint(orders[-1]), 1, 2) - 1)
-    doubts = [limit - before, corrections[-1] - whole, _LEAST_SHARE * corrections[-1]]
-    return limit, _SAFETY * np.abs(doubts).max(axis=0)
+    doubts = np.abs([corrections[-1] - whole, _LEAST_SHARE * corrections[-1]])
+    # The move is the error of the limit before, so it has a margin in it already.
+    return limit, np.maximum(np.abs(limit - before), _SAFETY * doubts.max(axis=0))
 
 
 def _widened(changes: Array) -> Array:
@@ -71,9 +72,10 @@ def _widened(changes: Array) -> Array:
     The last change may be small by chance, so the two before it count too.
     """
     sizes = np.abs(changes[-3:])
-    recent = np.fmax.reduce(sizes * np.array([[0.25], [0.5], [1.0]]), axis=0)
+    recent = np.fmax.reduce(sizes * np.array([[0.125], [0.5], [1.0]]), axis=0)
     with np.errstate(all="ignore"):
         decay = np.fmin(np.sqrt(sizes[2] / sizes[0]), 0.9)
     one_way = (changes[-3:-1] * changes[-1] > 0).all(axis=0)
     tail = np.where(one_way, np.fmax(decay / (1 - decay), 1), 1)
-    return _SAFETY * tail * np.where(np.isnan(recent), np.inf, recent)
+    unknown = np.isnan(sizes).sum(axis=0)  # with fewer grids, less is known of the decay
+    return _SAFETY ** (1 + unknown) * tail * np.where(np.isnan(recent), np.inf, recent)

@@ -133,8 +133,8 @@ def _propagated(solved: Solved, forcing: Forcing) -> Array:
     slopes = np.zeros((len(solved.indices), *task.mesh.shape))
     solver = LinearSolver("auto", task.mesh.volumes, task.times is not None)
     for step in solved.steps(solved.indices):
-        k, choice = step.index or 0, step.policy.choice
-        source, (inertia, memory) = forcing(step), solved.weights(step.index)
+        k, choice = step.k or 0, step.policy.choice
+        source, (inertia, memory) = forcing(step), solved.weights(step.k)
         if inertia:
             ahead = slopes[k + 1 : k + 3]
             source += (choice == GO_ON) * inertia * (ahead[0] + memory * (ahead[0] - ahead[-1]))

@@ -23,7 +23,7 @@ _FOREIGN = 1e-4
 class Step(NamedTuple):
     """One time of a solution, in its mesh's working order and with the engine's sign."""
 
-    index: int | None  # of the time; None in a stationary problem
+    k: int | None  # the index of the time; None in a stationary problem
     value: Array
     later: Any  # what the time step starts from
     policy: Policy

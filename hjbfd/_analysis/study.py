@@ -78,6 +78,8 @@ class Study:
     def erratic(self) -> Mask:
         """Return where the value has no steady order, and still moves enough to matter."""
         estimate = self.estimate()
+        if len(self.ladder.rungs) < _FEWEST_RUNGS:
+            return np.ones_like(estimate.erratic)
         return estimate.erratic & (estimate.error > _NEGLIGIBLE * self.tolerance())
 
     def _fit(self) -> None:

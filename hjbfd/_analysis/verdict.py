@@ -125,6 +125,7 @@ def _unused(model: Model, name: str) -> str:
 def _admissible(model: Model, points: dict[str, Array], name: str, x: Array) -> Array:
     """Return an extrapolation, brought back if it overshot a bound or the payoff of stopping."""
     parsed, scope = model._parsed, {**model.parameters, **points}
+    bounds: tuple[Any, Any]
     if name == "value":
         bounds = (parsed.stopping, None) if parsed.sign > 0 else (None, parsed.stopping)
     elif name in parsed.controls:

@@ -1,0 +1,109 @@
+"""Count how often the error bar of converge covers the true error."""
+
+import tomllib
+import warnings
+from collections.abc import Iterator
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from _closed_forms import ALL
+from _report import panels, print_table, run, save
+
+import hjbfd as hj
+
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+QUICK = ("growth_linear", "huggett", "exit_option", "american_put", "digital", "option_to_invest")
+#: The time that each model may take, which also tries the bars of unfinished refinements.
+SECONDS = 10
+
+
+class Check(NamedTuple):
+    group: str
+    case: str
+    error: float
+    bar: float
+    size: float
+
+
+def answer(model: hj.Model, at: dict[str, Any]) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a spent budget, or an erratic order
+        return hj.converge(model, at, max_seconds=SECONDS)
+
+
+def rounding(reference: Decimal | int) -> float:
+    """Return half a unit of the last digit given. A whole number is exact."""
+    return 0.0 if isinstance(reference, int) else 0.5 * 10.0 ** int(reference.as_tuple().exponent)
+
+
+def reference_checks(quick: bool) -> Iterator[Check]:
+    cases = tomllib.loads((CASES / "expected.toml").read_text(), parse_float=Decimal)
+    for name, case in cases.items():
+        if quick and name not in QUICK:
+            continue
+        parameters = {key: float(x) for key, x in case.get("parameters", {}).items()}
+        model = hj.load(CASES / f"{case.get('model', name)}.toml").with_parameters(parameters)
+        checks = case["checks"]
+        found = answer(model, {x: [float(c["at"][x]) for c in checks] for x in checks[0]["at"]})
+        for k, check in enumerate(checks):
+            of, reference = check["of"], float(check["is"])
+            error = max(abs(found[of][k].item() - reference) - rounding(check["is"]), 0)
+            group = "cases, value" if of == "value" else "cases, controls"
+            yield Check(group, name, error, found[f"{of}_error"][k].item(), abs(reference))
+
+
+def closed_form_checks(quick: bool) -> Iterator[Check]:
+    random = np.random.default_rng(0)
+    for problem in ALL:
+        if quick and problem.__name__ not in QUICK:
+            continue
+        model, box, exact = problem()
+        at = {name: random.uniform(*ends, 6) for name, ends in box.items()}
+        found = answer(model, at)
+        errors = abs(found["value"].to_numpy() - exact(**at))
+        for row in zip(errors, found["value_error"].to_numpy(), abs(exact(**at)), strict=True):
+            yield Check("closed forms, value", problem.__name__, *row)
+
+
+def summary(checks: list[Check]) -> dict[str, float]:
+    ratios = np.array([check.error / check.bar for check in checks])
+    return {
+        "points": len(checks),
+        "covered": int((ratios <= 1).sum()),
+        "worst error/bar": float(ratios.max()),
+        "median bar/answer": float(np.median([c.bar / c.size for c in checks if c.size])),
+    }
+
+
+def tabulate(title: str, checks: list[Check], by: str) -> dict[str, dict[str, float]]:
+    names = dict.fromkeys(getattr(check, by) for check in checks)
+    rows = {name: summary([c for c in checks if getattr(c, by) == name]) for name in names}
+    columns = {key: [row[key] for row in rows.values()] for key in summary(checks)}
+    print_table(title, {by: list(rows), **columns}, digits=2)
+    return rows
+
+
+def draw(checks: list[Check], path: Path) -> None:
+    figure, (axes,) = panels(1, 1)
+    for group in dict.fromkeys(check.group for check in checks):
+        shown = [c for c in checks if c.group == group and c.size and c.error > 1e-12 * c.size]
+        bars, errors = [c.bar / c.size for c in shown], [c.error / c.size for c in shown]
+        axes.loglog(bars, errors, ".", label=group)
+    axes.axline((1e-6, 1e-6), (1e-3, 1e-3), color="grey")
+    axes.set(xlabel="relative error bar", ylabel="relative error")
+    save(figure, path)
+
+
+def main(output: Path, quick: bool = False) -> dict[str, dict[str, float]]:
+    checks = [*reference_checks(quick), *closed_form_checks(quick)]
+    tabulate("By model", checks, "case")
+    totals = tabulate("In all", checks, "group")
+    draw(checks, output / "error_bars.png")
+    return totals
+
+
+if __name__ == "__main__":
+    run(main)
