@@ -93,13 +93,16 @@ def seed(problem: Problem, trail: Trail) -> Path:
     return assembled(problem, problem.horizon, trail.impulses, sample)
 
 
-def check_against(problem: Problem, trail: Trail | None, path: Path) -> None:
+def check_against(problem: Problem, trail: Trail | None, path: Path, count: int | None) -> None:
     """Refuse a path if running into an edge, which the conditions do not cover, may be better."""
-    if trail is None and (problem.edges == "value").any():
+    absorbing = (problem.edges == "value").any()
+    if trail is None and absorbing:
         raise ModelError(
             "optimal_path cannot tell whether reaching an absorbing edge is better, as no coarse "
             "grid solution is available. Remove the edge's value, or use solve"
         )
+    if trail and count not in (None, len(trail.impulses)) and not absorbing:
+        return  # the grid may owe its lead to the other count
     if trail and trail.edge and trail.payoff > path.value + 0.01 * abs(path.value):
         raise ModelError(
             f"on a coarse grid it is better to run into the edge {trail.edge}, which optimal_path "

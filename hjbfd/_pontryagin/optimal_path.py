@@ -65,8 +65,7 @@ def optimal_path(
         path = Search(conditions, impulses).run(grid_start.seed(problem, trail) if trail else None)
         path = admissible.released(conditions, path)
         admissible.check_path(problem, path)
-        if trail is None or impulses in (None, len(trail.impulses)):
-            grid_start.check_against(problem, trail, path)
+        grid_start.check_against(problem, trail, path, impulses)
         return dataset(problem, path, provenance(model))
 
 

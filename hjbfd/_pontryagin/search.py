@@ -156,6 +156,9 @@ class Search:
                 )
             below = max((k for k in self.best if k < n), default=0)
             above = min((k for k in self.best if k > n), default=2 * n + 2)
+            # Far too many impulses are slow to solve, so check that more pay before leaping.
+            if n == max(self.best) > max(below + 1, _FEW) and self._respace(n, n + 1):
+                continue
             far = sorted([(below + n + 1) // 2, (n + above) // 2], key=lambda k: -abs(k - n))
             if not any(self._respace(n, k) for k in [*far, n + 1, n - 1]):
                 return leader
