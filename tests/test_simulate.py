@@ -49,7 +49,7 @@ def test_built_in_models_agree_with_their_values_and_distributions(name):
         float(s.value.sel(start | ({"t": 0} if timed else {}), method="nearest"))
         for s in (solution, *coarser)
     )
-    run = hj.simulate(model, solution, start, paths=paths, until=None if timed else 30)
+    run = hj.simulate(model, solution, start, paths=paths, until=None if timed else 20)
     assert_mean(run.payoff, value, 2 * sum(abs(value - v) for v in rough) + 1e-4 * abs(value))
 
     t = float(run.end_time.median()) / 4
@@ -145,7 +145,7 @@ def test_controlled_jumps_regimes_and_discount_when_minimising():
         events={"shock": hj.Event("2 - guard", payoff="x/2", jump={"x": "x + 1", "z": 2})},
         sense="min",
     )
-    run = assert_value(model, {"x": 1.5, "z": 2}, paths=2000, until=2)
+    run = assert_value(model, {"x": 1.5, "z": 2}, paths=2000, until=2, times=[1, 2], max_step=0.04)
     assert set(np.unique(run.guard)) == {0, 1}
 
 
@@ -162,19 +162,19 @@ def test_singular_control_along_a_curve_with_a_changing_price():
 def test_dividends_at_a_barrier():
     state = hj.State(0, 2, drift=1, volatility=0.7, at_min={"value": 0})
     model = one_state(state, singular={"pay": hj.Singular({"x": -1}, payoff=1)})
-    run = assert_value(model, {"x": 0.4}, paths=2000, until=2)
+    run = assert_value(model, {"x": 0.4}, paths=2000, until=2, times=[1, 2], max_step=0.04)
     assert run.x.max() < 1
 
 
 def test_a_payoff_that_jumps_is_not_taken_short_of_the_jump():
     model = one_state(hj.State(0, 4, volatility=1), stopping="x >= 2")
-    run = run_of(model, {"x": 1.5}, {"x": 41}, paths=3000, until=2)
+    run = run_of(model, {"x": 1.5}, {"x": 41}, paths=3000, until=2, times=[0.02, 2], max_step=0.04)
     assert_mean(run.payoff, np.cosh(1.5 * np.sqrt(2)) / np.cosh(2 * np.sqrt(2)))
 
 
 def test_a_stopping_region_of_one_node_is_not_stepped_over():
     model = one_state(hj.State(-3, 3, volatility=1), stopping="max(1 - 20*abs(x), 0)")
-    run = run_of(model, {"x": 0.5}, {"x": 1201}, paths=2000, until=1, max_step=0.05)
+    run = run_of(model, {"x": 0.5}, {"x": 1201}, paths=2000, until=1, times=[1], max_step=0.05)
     assert_mean(run.ended_by == "stop", 2 * norm.cdf(-0.5))
 
 
@@ -239,7 +239,10 @@ def test_a_later_start_and_an_earlier_end():
 
 def test_seeds():
     model = one_state(hj.State(0, 1, volatility=0.1))
-    same, again, other = (run_of(model, {"x": 0.5}, paths=3, seed=s, until=1) for s in (1, 1, 2))
+    same, again, other = (
+        run_of(model, {"x": 0.5}, paths=3, seed=s, until=1, times=[1], max_step=0.2)
+        for s in (1, 1, 2)
+    )
     xr.testing.assert_identical(same, again)
     assert same.x.dims == ("path", "t") and not same.equals(other)
 

@@ -15,6 +15,8 @@ _DRIFT, _NOISE = 0.02, 0.07
 _CHANGE = 0.1
 #: and the chance of an arrival differs by this between the step's two ends.
 _HAZARD = 0.02
+#: Where nothing is random, no sampling error hides the bias, so the changes are smaller.
+_CERTAIN = 0.2
 #: A move below this share of the range need not be accurate relative to itself.
 _SMALL = 0.002
 _MOST_STEPS = 100_000
@@ -29,7 +31,7 @@ class StepSizes:
 
     def choose(self, wanted: Array, at: At, now: Rates, cells: Array, room: Array) -> Array:
         """Return steps that divide the time until the next mark evenly."""
-        drifting = np.abs(now.drift) / (_DRIFT * cells * np.maximum(self._count, 1))
+        drifting = np.abs(now.drift) / (_DRIFT * _leeway(now) * cells * np.maximum(self._count, 1))
         shaking = (now.volatility / (_NOISE * cells * self._free[:, at.k])) ** 2
         pace = np.maximum(np.maximum(drifting, shaking).max(axis=0), np.abs(now.discount) / _CHANGE)
         dt = np.minimum(np.minimum(wanted, 1 / pace), self._longest)
@@ -49,6 +51,7 @@ class StepSizes:
         error = np.maximum(
             (slip / moved).max(axis=0) / _CHANGE, np.abs(change.hazard) * dt / _HAZARD
         )
+        error /= _leeway(now)
         following = dt * np.clip(error**-0.5, 0.1, np.where(noisy, 1.25, 3.0))
         taken = noisy | (error < 2) | (dt <= self._least * (1 + 1e-6))
         return np.where(error < 1, np.maximum(wanted, following), following), taken
@@ -61,6 +64,10 @@ class StepSizes:
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+
+def _leeway(now: Rates) -> Array:
+    return np.where(now.volatility.any(axis=0) | (now.hazard > 0), 1.0, _CERTAIN)
 
 
 def _free_cells(lookup: Lookup) -> Array:

@@ -62,6 +62,8 @@ class Stepper:
         end, share = self._first_barrier(middle, move, shove + bounces.sum(axis=0), noise, taken)
         paid = paid + self._slopes(middle.to(end), bounces)
         mean = Rates.of(now.table + blend * share * change.table)
+        # Discounting favours the earlier part of the step.
+        mean.reward[:] -= mean.discount * change.reward * share**2 * dt / 12
         _accrue(cohort, mean, share * dt, share * paid)
         cohort.x, cohort.due = end, (share == 1) & (dt >= room)
         cohort.t = np.where(cohort.due, cohort.marks[cohort.mark + 1], at.t + share * dt)
