@@ -75,8 +75,9 @@ def cell_widths(points: ArrayLike) -> Array:
     >>> cell_widths([0, 1, 3]).tolist()
     [0.5, 1.5, 1.0]
     """
-    half = np.diff(checked_axis(points)) / 2
-    return np.append(half, 0) + np.insert(half, 0, 0)
+    x = checked_axis(points)
+    beside = np.concatenate([x[:1], x, x[-1:]])
+    return (beside[2:] - beside[:-2]) / 2
 
 
 def along(x: Array, dim: int, ndim: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -53,6 +54,12 @@ class Links(NamedTuple):
 NO_LINKS = Links(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 
 
+@functools.lru_cache(maxsize=256)
+def _strides(shape: tuple[int, ...], dims: tuple[int, ...]) -> tuple[int, ...]:
+    every = strides_of(shape)
+    return tuple(every[dim] for dim in dims)
+
+
 @dataclass
 class Stencil:
     """The off-diagonal part of a generator."""
@@ -69,8 +76,7 @@ class Stencil:
 
     @property
     def strides(self) -> tuple[int, ...]:
-        every = strides_of(self.shape)
-        return tuple(every[dim] for dim in self.dims)
+        return _strides(self.shape, self.dims)
 
     @property
     def links(self) -> Links:

@@ -69,6 +69,8 @@ class Discounting:
 
     def check(self) -> None:
         """Raise if the last policy's value is not finite."""
+        if self._safe:
+            return
         bellman, remedy = self._bellman, "or give the problem a horizon or a way to end"
         size = np.abs(bellman.value.ravel())
         if (paid := self._endless & (size > 1e-6 * bellman.typical)).any():

@@ -32,20 +32,42 @@ def maximise(
     points with values that may be exact maxima, such as kinks; the first wins ties.
     """
     size = int(np.prod(shape))
-    recent = np.full((4, size), -np.inf)
-    peaks = np.full((2, 6, size), -np.inf)
-    for points, values in scan:
-        batch = np.broadcast_to(points, values.shape).reshape(-1, size)
-        _take_samples(recent, peaks, np.ascontiguousarray(batch), values.reshape(-1, size))
-    _take_samples(recent, peaks, np.full((1, size), np.inf), np.full((1, size), -np.inf))
     known = [(x.ravel(), value.ravel()) for x, value in seeds]
     best, height = known[0][0], np.fmax(known[0][1], -np.inf)
-    for x, value in [*known[1:], (peaks[0, X], peaks[0, FX])]:
+    peaks = _peaks(scan, size) if climb else np.empty((0, 6, size))
+    tops = [peaks[0, [X, FX]]] if climb else [_highest(*batch, shape) for batch in scan]
+    for x, value in [*known[1:], *tops]:
         best, height = np.where(value > height, x, best), np.fmax(value, height)
-    for peak in peaks if climb else []:
+    for peak in peaks:
         x, value = _climb(lambda x: f(x.reshape(shape)).ravel(), peak, known, best, height)
         best, height = np.where(value > height, x, best), np.fmax(value, height)
     return best.reshape(shape), height.reshape(shape)
+
+
+def _peaks(scan: Iterable[tuple[Any, Array]], size: int) -> Array:
+    recent, peaks = np.full((4, size), -np.inf), np.full((2, 6, size), -np.inf)
+    for points, values in scan:
+        batch = np.broadcast_to(points, values.shape).reshape(-1, size)
+        _take_samples(recent, peaks, np.array(batch, order="C"), values.reshape(-1, size))
+    _take_samples(recent, peaks, np.full((1, size), np.inf), np.full((1, size), -np.inf))
+    return peaks
+
+
+def _highest(points: Array, values: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    pick, top = _argmax(values.reshape(len(values), -1))
+    return np.take_along_axis(points, pick.reshape(1, *shape), 0).ravel(), top
+
+
+@Kernel
+def _argmax(values: Array) -> tuple[Array, Array]:
+    """Go along the first axis without the transposition that NumPy's would make."""
+    pick, top = np.zeros(values.shape[1], np.intp), np.full(values.shape[1], -np.inf)
+    for m in range(values.shape[0]):
+        row = values[m]
+        for i in range(row.size):
+            higher = row[i] > top[i]
+            pick[i], top[i] = m if higher else pick[i], row[i] if higher else top[i]
+    return pick, top
 
 
 def _climb(
@@ -77,7 +99,9 @@ def _take_samples(recent: Array, peaks: Array, points: Array, values: Array) -> 
             b, fb = points[m, i], values[m, i] if values[m, i] == values[m, i] else -np.inf
             if b != b or b - x <= 1e-9 * min(abs(x), abs(b)):  # rounding would make a false peak
                 continue
-            if fx >= fb and fx > recent[1, i] and fx > peaks[1, FX, i]:
+            # Beside a point that is all but the same, a sample cannot tell whether it rose.
+            risen = fx > recent[1, i] or x - recent[0, i] <= 1e-10 * (b - x) < np.inf
+            if fx >= fb and risen and fx > peaks[1, FX, i]:
                 rank = 0 if fx > peaks[0, FX, i] else 1
                 for k, entry in enumerate((recent[0, i], x, b, recent[1, i], fx, fb)):
                     peaks[1, k, i] = peaks[0, k, i]

@@ -52,6 +52,8 @@ def _aggregation(shape: tuple[int, ...], dims: tuple[int, ...], apart: Apart) ->
 #: On small grids, where remaking them would take longer than the solve, aggregations are kept.
 _small_aggregation = functools.lru_cache(maxsize=256)(_aggregation)
 _SMALL = 20_000
+#: A level of this many nodes or fewer is the last, and is solved exactly.
+_DENSE = 40
 
 
 class Level:
@@ -69,7 +71,8 @@ class Level:
         self.diagonal, self.inverse, self.r = np.zeros((3, size))
         aggregate = _small_aggregation if size <= _SMALL else _aggregation
         coarse, self.parent, self.relief = aggregate(shape, dims, apart)
-        if coarse != shape:
+        self.dense = np.empty((size, size)) if size <= _DENSE else None
+        if coarse != shape and self.dense is None:
             size = math.prod(coarse)
             self.rates = np.empty((len(dims), 2, size))
             self.kill, self.b, self.e = np.zeros((3, size))
@@ -78,10 +81,8 @@ class Level:
     def prepare(self, system: System, transpose: bool, deep: bool = True) -> None:
         """Factor this system and, if ``deep``, its coarser versions."""
         stencil, kill = system
-        self.matrix, self.next = (
-            compiled_form(stencil, self.diagonal),
-            self.coarse if deep else None,
-        )
+        self.matrix = compiled_form(stencil, self.diagonal)
+        self.next = self.coarse if deep else None
         smoothing.factor(self.matrix, kill, self.inverse)
         if self.next:
             sums = self.rates, self.kill
@@ -93,6 +94,8 @@ class Level:
         if transpose:
             self.matrix = compiled_form(stencil, self.diagonal, transpose)
             self.gather, self.spread = self.spread, self.gather
+        if self.dense is not None:
+            smoothing.invert(self.matrix, self.dense)
 
     def _summed(self, links: Links, share: float) -> Links:
         if not links.rate.size:
@@ -104,10 +107,12 @@ class Level:
 
     def cycle(self, b: Array, x: Array) -> None:
         """Set ``x`` to an approximate solution."""
-        if not self.next:
+        if self.next:
+            level = self.matrix, self.inverse, b, x, self.r
+            smoothing.descend(*level, self.gather, self.parent, self.b)
+            self.next.cycle(self.b, self.e)
+            smoothing.ascend(*level, self.spread, self.parent, self.e)
+        elif self.dense is not None:
+            np.dot(b, self.dense, x)
+        else:
             smoothing.substitute(self.matrix, self.inverse, b, x)
-            return
-        level = self.matrix, self.inverse, b, x, self.r
-        smoothing.descend(*level, self.gather, self.parent, self.b)
-        self.next.cycle(self.b, self.e)
-        smoothing.ascend(*level, self.spread, self.parent, self.e)

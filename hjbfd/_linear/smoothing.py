@@ -71,6 +71,24 @@ def multiply(matrix: Any, x: Array, out: Array) -> None:
 
 
 @Kernel
+def invert(matrix: Any, out: Array) -> None:
+    """Set ``out`` to the transposed inverse, by Gauss and Jordan: an M-matrix needs no pivoting."""
+    unit = np.zeros(len(out))
+    for k in range(len(out)):
+        unit[k - 1], unit[k] = 0.0, 1.0
+        multiply(matrix, unit, out[k])
+    for k in range(len(out)):
+        scale, out[k, k] = 1 / out[k, k], 1.0
+        for j in range(len(out)):
+            unit[j] = out[k, j] = out[k, j] * scale
+        for i in range(len(out)):
+            if i != k and out[i, k] != 0:
+                share, out[i, k] = out[i, k], 0.0
+                for j in range(len(out)):
+                    out[i, j] -= share * unit[j]
+
+
+@Kernel
 def substitute(matrix: Any, inverse: Array, b: Array, x: Array) -> None:
     """Solve with the incomplete factors. ``x`` may be ``b``."""
     rates, _, strides, (starts, targets, weights) = matrix

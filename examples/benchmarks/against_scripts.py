@@ -1,0 +1,47 @@
+"""hjbfd against a NumPy and SciPy script for each problem, on the same grid and scheme."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import baselines
+import numpy as np
+from problems import linear_quadratic
+from scipy.sparse.linalg import bicgstab
+from timing import Row, timed
+
+import hjbfd as hj
+
+
+def _lq3(n: int) -> np.ndarray:
+    """LU is hopeless in three dimensions, so this script iterates."""
+    with mock.patch.object(
+        baselines, "spsolve", lambda a, b: bicgstab(a.tocsr(), b, rtol=1e-10)[0]
+    ):
+        return baselines.lq(n, 3)
+
+
+def _compare(
+    name: str, model: hj.Model, grid: dict[str, Any], script: Callable[[], np.ndarray]
+) -> Row:
+    sizes = " × ".join(str(np.size(n) if np.ndim(n) else n) for n in grid.values())
+    seconds, solution = timed(lambda: hj.solve(model, grid, scheme="upwind"), 5)
+    slow, expected = timed(script, 5 if seconds < 0.02 else 1)
+    value = solution.value.isel(t=0, missing_dims="ignore").to_numpy()
+    inner = tuple(slice(n // 8, n // 2) for n in expected.shape)  # the edges are treated otherwise
+    gap = np.abs(value - expected)[inner].max() / np.abs(expected[inner]).max()
+    return Row(f"{name}, {sizes}", seconds, "script", slow, f"gap {gap:.0e}", gap < 0.02)
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    income, shrink = hj.load("income_diffusion"), 5 if quick else 1
+    for na, nz in [(100, 40)] + ([] if quick else [(500, 200), (1000, 1000)]):
+        script = functools.partial(baselines.income_diffusion, na, nz)
+        yield _compare("income", income, {"a": np.linspace(0, 30, na), "z": nz}, script)
+    n, rd = 200 // shrink + 1, hj.load("rd").with_parameters(x_max=100, z_max=100)
+    yield _compare("R&D", rd, {"x": n, "z": n, "t": 26}, lambda: baselines.rd(n, n, 25))
+    n = 300 // shrink
+    yield _compare("LQ", linear_quadratic(2), {"x1": n, "x2": n}, lambda: baselines.lq(n, 2))
+    n = 20 if quick else 50
+    yield _compare("LQ", linear_quadratic(3), {"x1": n, "x2": n, "x3": n}, lambda: _lq3(n))
