@@ -15,6 +15,9 @@ def announce_compiling() -> None:
 class Kernel:
     """A function that numba compiles at its first call, so importing it costs nothing."""
 
+    #: The liberties that the compiler may take with the arithmetic.
+    liberties = frozenset({"contract"})
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self.__doc__ = function.__doc__
@@ -29,7 +32,9 @@ class Kernel:
             if isinstance(callee, Kernel):
                 function.__globals__[name] = callee.compiled
         _listen()
-        jit = functools.partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
+        jit = functools.partial(
+            numba.njit, nogil=True, error_model="numpy", fastmath=set(self.liberties)
+        )
         try:
             return jit(cache=True)(function)
         except RuntimeError:  # no folder that numba knows of is writable
@@ -37,6 +42,12 @@ class Kernel:
 
     def __call__(self, *args: Any) -> Any:
         return self.compiled(*args)
+
+
+class SumKernel(Kernel):
+    """A kernel whose sums are vectorised. Their order is then the compiler's, but still fixed."""
+
+    liberties = frozenset({"contract", "reassoc"})
 
 
 @functools.cache

@@ -53,6 +53,7 @@ def test_inputs_broadcast_in_any_dimension_and_on_any_number_of_threads(monkeypa
     rng = np.random.default_rng(2)
     scope = {"x": rng.random((30, 1, 1, 101)), "y": rng.random((40, 1, 1))}
     monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    monkeypatch.setattr(threads, "_GRAIN", 1000)
     np.testing.assert_array_equal(both_ways(x * y - x, scope)[1], scope["x"] * scope["y"] - scope["x"])
 
 

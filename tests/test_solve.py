@@ -63,7 +63,7 @@ def test_a_guess_of_any_kind_changes_nothing_but_the_work():
 
 @pytest.mark.parametrize(
     ("name", "grid", "used"),
-    [("huggett", {}, "banded"), ("rd", RD, "sweep"), ("income_diffusion", {"a": 99, "z": 40}, "multigrid")],
+    [("huggett", {}, "banded"), ("rd", RD | {"x": 60}, "sweep"), ("income_diffusion", {"a": 99, "z": 40}, "multigrid")],
 )
 def test_auto_follows_the_structure_of_the_rates(name, grid, used):
     assert hj.solve(hj.load(name), grid).attrs["linear_solver"] == used
@@ -78,7 +78,7 @@ def test_a_stalled_solver_hands_over(monkeypatch):
     def stall(*_):
         raise Stalled
 
-    model, grid = hj.load("income_diffusion"), {"a": 20, "z": 15}
+    model, grid = hj.load("income_diffusion"), {"a": 50, "z": 30}
     expected = hj.solve(model, grid)
     monkeypatch.setattr(solver.Multigrid, "solve", stall)
     solution = hj.solve(model, grid)
@@ -111,7 +111,7 @@ def test_progress_is_shown_when_asked_for_and_not_off_a_terminal(capsys):
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
-    code = "import hjbfd as hj; print(hj.solve(hj.load('income_diffusion'), {'a': 400, 'z': 200}).value.values.sum().hex())"
+    code = "import hjbfd as hj; print(hj.solve(hj.load('income_diffusion'), {'a': 800, 'z': 400}).value.values.sum().hex())"
     sums = {
         subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"HJBFD_NUM_THREADS": n})
         for n in "13"

@@ -95,7 +95,9 @@ class Discounting:
         growth = -bellman.out["rate", name, 1 - side].take(end, dim) / cells
         slope = (bellman.value.take(end, dim) - bellman.value.take(inner, dim)) * cells
         outgrown = growth >= bellman.out["kill"].take(end, dim) * (1 - 1e-9)
-        if not (outgrown & (growth > 0) & (singular | (np.abs(slope) > 1e-3 * bellman.typical))).any():
+        if not (
+            outgrown & (growth > 0) & (singular | (np.abs(slope) > 1e-3 * bellman.typical))
+        ).any():
             return
         distance = np.broadcast_to(np.abs(bellman.scope[name] - x[other]), bellman.mesh.shape)
         flow = (distance * (bellman.choice == GO_ON)).ravel()

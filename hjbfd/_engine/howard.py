@@ -1,7 +1,6 @@
 """Howard's iteration on one grid: choose the best rows, take their value, and repeat."""
 
 import math
-import os
 from collections import Counter
 from collections.abc import Iterator
 
@@ -19,7 +18,7 @@ from hjbfd._linear.solver import LinearSolver
 from hjbfd._linear.system import Stalled
 
 #: An iterative solve cuts the residual this much; the next policy makes more a waste.
-_FORCING = float(os.environ.get("F", 1e-2))
+_FORCING = 1e-2
 _TIGHTEST = 1e-9
 _USUAL_STEPS = 10
 
@@ -51,14 +50,6 @@ class Howard:
             if count and error <= tol and bellman.optimise and reach.widen(self.task, bellman):
                 error, count = self._improve(), 0
             yield error
-            if os.environ.get("TRACE"):
-                print(
-                    bellman.mesh.shape,
-                    count,
-                    f"{error:.2e}",
-                    self.solver._multigrid and self.solver._multigrid._krylov.steps,
-                    self.solver.used,
-                )
             if count and error <= tol:
                 self._finish(error)
                 return

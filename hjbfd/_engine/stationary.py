@@ -4,7 +4,6 @@ A kink or a free boundary moves about one node per Howard step, so it is placed 
 """
 
 import math
-import os
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -23,9 +22,9 @@ from hjbfd.operators._interpolation import refine
 from hjbfd.operators._types import Array
 
 #: A coarse grid only provides a start, so it needs no more accuracy than its own error.
-_COARSE_TOL = float(os.environ.get("CT", 1e-3))
+_COARSE_TOL = 1e-3
 _FEWEST_POINTS = 8
-_FEWEST_NODES = int(os.environ.get("FN", 400))
+_FEWEST_NODES = 400
 #: A guess that has not converged in this many steps is worse than a coarse grid's solution.
 _GUESS_STEPS = 8
 
@@ -83,11 +82,18 @@ def _start(task: Task, bellman: Bellman) -> None:
 
 
 def _coarser(mesh: Mesh) -> dict[str, Array] | None:
-    sizes = {name: mesh.axes[name].size for name in mesh.parsed.continuous}
-    long = [name for name, n in sizes.items() if n >= 2 * _FEWEST_POINTS]
-    if not long or math.prod(sizes.values()) <= _FEWEST_NODES ** min(len(sizes) / 2 + 0.2, 1):
+    parsed = mesh.parsed
+    sizes = {name: mesh.axes[name].size for name in parsed.continuous}
+    # A smooth solution carries over from further off than a free boundary does.
+    ratio = 2 if parsed.stopping or parsed.impulses or parsed.singular or len(sizes) > 2 else 4
+    fewer = {
+        name: max(n // ratio + 1, _FEWEST_POINTS)
+        for name, n in sizes.items()
+        if n >= 2 * _FEWEST_POINTS
+    }
+    if not fewer or math.prod(sizes.values()) <= _FEWEST_NODES ** min(len(sizes) / 2 + 0.2, 1):
         return None
-    return mesh.axes | {name: resampled(mesh.axes[name], sizes[name] // 2 + 1) for name in long}
+    return mesh.axes | {name: resampled(mesh.axes[name], n) for name, n in fewer.items()}
 
 
 def carried(value: Array, mesh: Mesh, axes: Mapping[str, Array]) -> Array:

@@ -38,16 +38,14 @@ class Bellman:
     ) -> None:
         self.problem, self.mesh, self.optimise = problem, mesh, optimise
         parsed = problem.parsed
-        self.scope = mesh.scope() | dict(numbers)
+        self.scope: dict[str, Any] = mesh.scope() | dict(numbers)
         self.value = self._allocate_value()
         rows = problem.best_rows if optimise else problem.given_rows
-        self._rates = np.empty((len(mesh.dims), 2, *mesh.shape))
-        self.out: dict[Any, Array] = {
-            ("rate", name, side): self._rates[k, side]
-            for k, name in enumerate(problem.hamiltonian.axes)
-            for side in (0, 1)
-        }
-        self.out |= {key: np.zeros(mesh.shape) for key in rows.keys if key not in self.out}
+        rates = [("rate", name, side) for name in problem.hamiltonian.axes for side in (0, 1)]
+        keys = dict.fromkeys([*rates, *rows.keys])
+        block = np.zeros((len(keys), *mesh.shape))  # one large block costs fewer page faults
+        self.out: dict[Any, Array] = dict(zip(keys, block, strict=True))
+        self._rates = block[: len(rates)]
         self._run = Run(rows.program, [self.out[key] for key in rows.keys])
         self.choice = self.out.get("choice", np.zeros(()))
         self.later = np.zeros(mesh.shape if parsed.horizon else ())
@@ -140,7 +138,7 @@ class Bellman:
     def controls(self) -> dict[str, Array]:
         """Return the chosen controls. The arrays may be overwritten by the next improvement."""
         names = self.problem.parsed.controls
-        return {name: self.out.get(("control", name), self.scope.get(name)) for name in names}
+        return {n: self.out["control", n] if ("control", n) in self.out else self.scope[n] for n in names}
 
     def chosen_scope(self) -> dict[str, Any]:
         """Return the scope with every control at its chosen value."""

@@ -51,14 +51,15 @@ class Mesh:
             # An absorbing edge has no use for its row, but one-sided slopes give it a control.
             lower, upper = (edge.kind in ("linear", "value") for edge in self.parsed.edges(name))
             columns = spacing_of(self.axes[name], (lower, upper))
+            shape = scope[name].shape
             for variable, column in zip(symbols.spacing(name), columns, strict=True):
-                scope[variable.data] = self.along(name, column)
+                scope[variable.data] = column.reshape(shape)
         return scope
 
     def volumes(self) -> Array:
         """Return the share of the state space that each node stands for, in the states' units."""
         widths = [self.along(name, cell_widths(self.axes[name])) for name in self.parsed.continuous]
-        return np.broadcast_to(functools.reduce(np.multiply, widths, np.ones(())), self.shape)
+        return functools.reduce(np.multiply, widths, np.ones(self.shape))
 
     def declared(self, array: Any) -> Any:
         """Return a view with the states in the declared order, after any leading axes."""

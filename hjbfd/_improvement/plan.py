@@ -15,6 +15,7 @@ from hjbfd._formulas.expression import (
     ZERO,
     Expr,
     apply,
+    constant,
     substitute,
     symbol,
     total,
@@ -112,7 +113,7 @@ class Plan:
             total(term for term in terms if not names.isdisjoint(term.symbols))
             for terms in (self._terms, self._violations)
         )
-        return objective, violation + _UNDEFINED * apply("ne", objective, objective)
+        return objective, violation
 
     def _candidates(self, name: str) -> tuple[list[Expr], bool]:
         """Return the points that have formulas, and whether the maximum must be among them."""
@@ -136,18 +137,22 @@ class Plan:
         if not complete or len(candidates) > _MOST_CANDIDATES:
             return None
         part = self._part({name})
-        best, *rest = candidates
-        height, violation = (substitute(formula, {name: best}) for formula in part)
-        for u in rest:
+        best, height, violation = candidates[0], constant(-math.inf), constant(_UNDEFINED)
+        for u in candidates:
             h, v = (substitute(formula, {name: u}) for formula in part)
-            better = where(apply("eq", v, violation), h > height, v < violation)
+            better = h > height  # false for a NaN
+            if v is not ZERO:
+                better = where(
+                    apply("eq", v, violation), better, (v < violation) * apply("eq", h, h)
+                )
+                violation = where(better, v, violation)
             best, height = where(better, u, best), where(better, h, height)
-            violation = where(v < violation, v, violation)
         return best
 
     def _group(self, names: set[str]) -> Group:
         outer = [name for name in self._controls if name in names and name not in self.inner]
-        profile = [substitute(formula, self.inner) for formula in self._part(names)]
+        height, violation = (substitute(formula, self.inner) for formula in self._part(names))
+        profile = [height, violation + _UNDEFINED * apply("ne", height, height)]
         smooth = [name for name in outer if self._controls[name].values is None]
         seeds = {}
         for name in smooth:

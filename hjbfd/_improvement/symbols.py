@@ -1,5 +1,7 @@
 """The library's own variables, by which the symbolic equations refer to a grid's arrays."""
 
+import functools
+
 from hjbfd._formulas.expression import Expr, symbol
 from hjbfd._kernels.program import LIVE
 from hjbfd.operators._differences import Spacing
@@ -15,28 +17,34 @@ TOLERANCE = symbol("@tolerance")
 MESH = symbol("@mesh")
 
 
+@functools.cache
 def neighbour(state: str, step: int) -> Expr:
     """Return the value so many nodes along a state. It is arbitrary, but finite, past an edge."""
     return symbol(f"{LIVE}value {state} {step}")
 
 
+@functools.cache
 def index(state: str) -> Expr:
     return symbol(f"@index {state}")
 
 
+@functools.cache
 def points(state: str) -> Expr:
     """Return the state's points as a flat array, for use in calls only."""
     return symbol(f"@points {state}")
 
 
+@functools.cache
 def spacing(state: str) -> Spacing:
     return Spacing(*(symbol(f"@{field} {state}") for field in Spacing._fields))
 
 
+@functools.cache
 def reach(control: str) -> Expr:
     """Return how far an unbounded control may go for now."""
     return symbol(f"@reach {control}")
 
 
+@functools.cache
 def gain(impulse: str) -> Expr:
     return symbol(f"{LIVE}gain {impulse}")

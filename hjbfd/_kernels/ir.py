@@ -6,6 +6,7 @@ shape, then for each input and output its address and its strides in bytes. The 
 rows ``first`` to ``last``, a row being a line along the last axis, at least ``LANES`` long.
 """
 
+import math
 import struct
 from collections.abc import Sequence
 
@@ -78,19 +79,30 @@ class _Writer:
         bits = self.emit(f"bitcast {_VECTOR} {a} to {_WORDS}")
         return self.emit(f"{direction} {_WORDS} {bits}, <{', '.join(['i64 52'] * LANES)}>")
 
+    def logic(self, node: Expr) -> str | None:
+        """Return a node that can only be 0 or 1 as bits, which is how a selection wants it."""
+        if node.op in _PREDICATES:
+            return self.compare(_PREDICATES[node.op], *(self.registers[arg] for arg in node.args))
+        if node.op not in ("mul", "where") or not all(arg in self.conditions for arg in node.args):
+            return None
+        bits = [self.conditions[arg] for arg in node.args]
+        if node.op == "mul":
+            return self.emit(f"and {_BITS} {bits[0]}, {bits[1]}")
+        return self.emit("select " + ", ".join(f"{_BITS} {x}" for x in bits))
+
     def operation(self, node: Expr) -> str:
         if node.op == "const":
             return _literal(node.data)
         args = [self.registers[arg] for arg in node.args]
         a, b = args[0], args[-1]
+        if (truth := self.logic(node)) is not None:
+            self.conditions[node] = truth
+            return self.select(truth, _literal(1), _literal(0))
         if node.op in _ARITHMETIC:
             return self.emit(f"{_ARITHMETIC[node.op]} {_VECTOR} {a}, {b}")
         if node.op in _INTRINSICS:
             name = f"@llvm.{_INTRINSICS[node.op]}.v{LANES}f64"
             return self.emit(f"call {_VECTOR} {name}({_VECTOR} {a})")
-        if node.op in _PREDICATES:
-            self.conditions[node] = self.compare(_PREDICATES[node.op], a, b)
-            return self.select(self.conditions[node], _literal(1), _literal(0))
         if node.op == "where":
             condition = self.conditions.get(node.args[0]) or self.compare("une", a, _literal(0))
             return self.select(condition, args[1], b)
@@ -103,8 +115,16 @@ class _Writer:
             return self.emit(f"fsub {_VECTOR} {biased}, {_literal(1023)}")
         if node.op == "neg":
             return self.emit(f"fneg {_VECTOR} {a}")
-        extreme = self.select(self.compare("ogt" if node.op == "max" else "olt", a, b), a, b)
-        return self.select(self.compare("uno", a, a), a, extreme)  # NaN spreads, as in NumPy
+        return self.extreme(node)
+
+    def extreme(self, node: Expr) -> str:
+        """Return a minimum or a maximum through which NaN spreads, as in NumPy."""
+        first, second = sorted(node.args, key=lambda arg: arg.op != "const")
+        a, b = self.registers[first], self.registers[second]
+        result = self.select(self.compare("ogt" if node.op == "max" else "olt", a, b), a, b)
+        if first.op == "const" and not math.isnan(first.data):
+            return result
+        return self.select(self.compare("uno", a, a), a, result)
 
 
 def module_text(

@@ -30,7 +30,7 @@ LIVE = "@!"
 #: Interpreting costs as much per call as this many nodes do.
 _CALL_NODES = 1000
 #: A program is compiled once it has been interpreted on this many nodes in all.
-_COMPILE_AFTER = 50_000
+_COMPILE_AFTER = 25_000
 _STAGE_NUMBERS = itertools.count()
 
 
@@ -95,7 +95,8 @@ class Program:
             new[old] = node
         self.stages = stages
         self.outputs = [new[root] for root in outputs]
-        self.inputs = [node for node in ordered(self.outputs) if node.op == "symbol"]
+        nodes = ordered(self.outputs)
+        self.inputs, self.length = [node for node in nodes if node.op == "symbol"], len(nodes)
         self.names: list[str] = [node.data for node in self.inputs]
         self.work = 0
         self._kernels: dict[tuple[Any, ...], Any] = {}
@@ -117,14 +118,20 @@ class Program:
         return self.interpret(scope)
 
 
+@functools.lru_cache(maxsize=1024)
+def _strides(own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the strides that broadcast a contiguous array, without the axes of length one."""
+    strides = np.broadcast_to(np.empty(own), shape).strides
+    return tuple(stride for stride, n in zip(strides, shape, strict=True) if n > 1)
+
+
 class Run:
     """A program tied to the contiguous arrays, all of one shape, that receive its outputs."""
 
     def __init__(self, program: Program, out: Sequence[Array]) -> None:
         self._program, self.out, self._shape = program, out, out[0].shape
         self._size = math.prod(self._shape)
-        self._dims = [k - len(self._shape) for k, n in enumerate(self._shape) if n > 1]
-        self._lengths = [self._shape[k] for k in self._dims]
+        self._lengths = [n for n in self._shape if n > 1]
         count = len(program.inputs)
         self._given: list[Any] = [None] * count
         self._held: list[Any] = [None] * count  # the arrays whose addresses are in the table
@@ -133,24 +140,18 @@ class Run:
     @functools.cached_property
     def _table(self) -> tuple[int, Any]:
         """Return the address of the kernel's table, and a view of its row for each array."""
-        ndim, count = len(self._dims), len(self._held)
+        ndim, count = len(self._lengths), len(self._held)
         table = np.zeros(ndim + (count + len(self.out)) * (ndim + 1), np.int64)
         table[:ndim] = self._lengths
         rows = table[ndim:].reshape(-1, ndim + 1)
         rows[count:] = [self._row(array) for array in self.out]
         return table.ctypes.data, rows
 
-    def _row(self, array: Array) -> list[int]:
-        shape, strides, ndim = array.shape, array.strides, array.ndim
-        steps = [strides[k] if -k <= ndim and shape[k] > 1 else 0 for k in self._dims]
-        return [array.ctypes.data, *steps]
+    def _row(self, array: Array) -> tuple[int, ...]:
+        return array.ctypes.data, *_strides(array.shape, self._shape)
 
     def _bind(self, k: int, value: Any) -> None:
         array = np.asarray(value, dtype=float, order="C")
-        if array.ndim > len(self._shape) or any(
-            n not in (1, m) for n, m in zip(array.shape[::-1], self._shape[::-1], strict=False)
-        ):
-            raise ValueError(f"an input of shape {array.shape} does not fit {self._shape}")
         self._table[1][k] = row = self._row(array)
         self._held[k], self._varying[k] = array, row[-1] != 0
         # A copy would miss changes made in place, so it is made again at each call.
@@ -159,7 +160,7 @@ class Run:
     def __call__(self, scope: dict[str, Any]) -> Sequence[Array]:
         program = self._program
         program.work += self._size + _CALL_NODES
-        if program.work < _COMPILE_AFTER or not self._dims or self._lengths[-1] < LANES:
+        if program.work < _COMPILE_AFTER or not self._lengths or self._lengths[-1] < LANES:
             for array, value in zip(self.out, program.values(scope), strict=True):
                 array[...] = value
             return self.out
@@ -168,7 +169,7 @@ class Run:
         for k, name in enumerate(program.names):
             if scope[name] is not self._given[k]:
                 self._bind(k, scope[name])
-        kernel = program.kernel(tuple(self._varying), len(self._dims))
+        kernel = program.kernel(tuple(self._varying), len(self._lengths))
         rows = self._size // self._lengths[-1]
-        in_parts(functools.partial(kernel, self._table[0]), rows, self._size)
+        in_parts(functools.partial(kernel, self._table[0]), rows, self._size * program.length)
         return self.out

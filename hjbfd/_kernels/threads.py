@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-#: Nodes that a thread must get for its start-up to pay.
-_GRAIN = 16_000
+#: Operations that a thread must get to repay waking it and moving the data to its core.
+_GRAIN = 20_000_000
 
 
 @functools.cache
@@ -26,9 +26,9 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count() - 1, thread_name_prefix="hjbfd")
 
 
-def in_parts(work: Callable[[int, int], Any], count: int, nodes: int) -> None:
+def in_parts(work: Callable[[int, int], Any], count: int, operations: int) -> None:
     """Call ``work(first, last)`` on ranges that cover ``range(count)``."""
-    parts = min(thread_count(), count, nodes // _GRAIN)
+    parts = min(thread_count(), count, operations // _GRAIN)
     if parts < 2:
         work(0, count)
         return

@@ -7,6 +7,8 @@ from hjbfd.operators._stencil import NO_LINKS, Links, Stencil
 from hjbfd.operators._types import Array, Indices
 
 _FEW_TARGETS = 12
+#: Nodes times the square of the bandwidth.
+_NARROW = 400_000
 
 
 def sparse_lu(system: System, b: Array, transpose: bool = False) -> Array:
@@ -18,6 +20,27 @@ def sparse_lu(system: System, b: Array, transpose: bool = False) -> Array:
     except RuntimeError as error:
         raise Stalled(str(error)) from error
     return factors.solve(b, "T" if transpose else "N")
+
+
+def is_narrow(stencil: Stencil) -> bool:
+    """Return whether a grid is so small that LU within its band beats any other method."""
+    width = stencil.strides[0] if stencil.dims else 0
+    return 0 < stencil.size * width**2 <= _NARROW and not stencil.links.rate.size
+
+
+def narrow_lu(system: System, b: Array, transpose: bool) -> Array:
+    from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+    stencil, width = system.stencil, system.stencil.strides[0]
+    band = np.zeros((3 * width + 1, stencil.size), order="F")
+    band[2 * width] = system.kill + stencil.rates.sum(axis=(0, 1))
+    for stride, (down, up) in zip(stencil.strides, stencil.rates, strict=True):
+        band[2 * width + stride, :-stride] = -down[stride:]
+        band[2 * width - stride, stride:] = -up[:-stride]
+    factors, pivots, info = dgbtrf(band, width, width, overwrite_ab=1)
+    if info:
+        raise Stalled("the matrix is singular")
+    return dgbtrs(factors, width, width, b, pivots, trans=int(transpose))[0]
 
 
 def _interleaved(stencil: Stencil, node: Indices) -> Indices:

@@ -6,90 +6,114 @@ from collections.abc import Callable
 import numpy as np
 
 from hjbfd._linear.system import Stalled
-from hjbfd.operators._jit import Kernel
+from hjbfd.operators._jit import SumKernel
 from hjbfd.operators._types import Array
 
 Apply = Callable[[Array, Array], None]
 _RESTART = 20
 #: A run of directions between restarts must shrink the residual at least this much.
 _LEAST_PROGRESS = 0.5
+#: Directions are allocated this many at a time: large blocks cost fewer page faults.
+_BLOCK = 4
 
 
 class GCR:
-    """Keeps its vectors from one solve to the next. Those never reached take no memory."""
+    """Keeps its vectors from one solve to the next."""
 
     def __init__(self, size: int) -> None:
         self._r = np.empty(size)
-        self._z: list[Array] = []
-        self._q: list[Array] = []
+        self._z: list[Array] = []  # the preconditioned residuals
+        self._q: list[Array] = []  # their images, made orthogonal
         self.steps = 0
 
     def solve(
         self, multiply: Apply, precondition: Apply, b: Array, rtol: float, limit: int = 0
     ) -> Array:
-        """Return x with ``rtol`` times the residual of zero, in at most ``limit`` steps if given."""
-        r, x = self._r, np.zeros(b.size)
-        scale = max(b.max(), -b.min()) or 1.0  # so that squares neither overflow nor underflow
-        np.multiply(b, 1 / scale, r)
-        norm = math.sqrt(_dot(r, r))
+        """Return x with ``rtol`` times the residual of zero, within ``limit`` steps if given."""
+        x = np.zeros(b.size)
+        scale, norm = _normalise(b, self._r)
+        if not math.isfinite(norm):
+            raise Stalled("the right-hand side is not finite")
         goal = rtol * norm
         while norm > goal:
-            before, norm = (
+            before, (weights, norm) = (
                 norm,
-                self._run(multiply, precondition, x, scale, goal, limit or _RESTART),
+                self._run(multiply, precondition, goal, limit or _RESTART),
             )
             if not norm <= max(goal, 0 if limit else _LEAST_PROGRESS * before):
+                self._z, self._q = [], []  # the smoother reads old entries, which may now be NaN
                 raise Stalled("the residual stopped falling")
+            for weight, z in zip(weights, self._z, strict=False):
+                _add(x, scale * weight, z)
         return x
 
     def _run(
-        self, multiply: Apply, precondition: Apply, x: Array, scale: float, goal: float, steps: int
-    ) -> float:
-        r, squares, norm = self._r, [], math.inf
+        self, multiply: Apply, precondition: Apply, goal: float, steps: int
+    ) -> tuple[list[float], float]:
+        """Return the weight of each direction in the correction, and the new residual's norm."""
+        r, norm = self._r, math.inf
+        weights: list[float] = []
+        squares: list[float] = []
+        overlaps: list[list[float]] = []
         for k in range(steps):
             if k == len(self._z):
-                self._z.append(np.zeros(r.size))
-                self._q.append(np.zeros(r.size))
-            z, q = self._z[k], self._q[k]
-            precondition(r, z)
-            multiply(z, q)
-            for j, square in enumerate(squares):
-                _orthogonalise(z, q, self._z[j], self._q[j], square)
-            square, norm = _advance(x, r, z, q, scale)
+                z, q = np.zeros((2, _BLOCK, r.size))
+                self._z += list(z)
+                self._q += list(q)
+            precondition(r, self._z[k])
+            multiply(self._z[k], self._q[k])
+            overlaps.append([_project(self._q[k], self._q[j], squares[j]) for j in range(k)])
+            weight, square, norm = _advance(r, self._q[k])
+            weights.append(weight)
             squares.append(square)
             self.steps += 1
-            if not math.isfinite(norm):
-                z[:] = 0.0  # the smoother reads old entries at rate zero
             if not norm > goal:
                 break
-        return norm
+        # Only the images were made orthogonal, so the weights are carried back to the directions.
+        for k in reversed(range(len(weights))):
+            for j, overlap in enumerate(overlaps[k]):
+                weights[j] -= overlap * weights[k]
+        return weights, norm
 
 
-@Kernel
-def _dot(a: Array, b: Array) -> float:
-    """Sum in a fixed order, unlike BLAS, whose threads also cost more than they save here."""
-    lanes, whole = np.zeros(16), a.size - a.size % 16
-    for start in range(0, whole, 16):
-        for j in range(16):
-            lanes[j] += a[np.uint64(start + j)] * b[np.uint64(start + j)]
-    for i in range(whole, a.size):
-        lanes[0] += a[i] * b[i]
-    return lanes.sum()
+@SumKernel
+def _normalise(b: Array, r: Array) -> tuple[float, float]:
+    """Scale b into r, so that squares neither overflow nor underflow. Return the scale and norm."""
+    scale, square = 1e-300, 0.0
+    for i in range(b.size):
+        scale += abs(b[i])
+    inverse = 1 / scale
+    for i in range(b.size):
+        r[i] = b[i] * inverse
+    for i in range(b.size):
+        square += r[i] * r[i]
+    return scale, math.sqrt(square)
 
 
-@Kernel
-def _orthogonalise(z: Array, q: Array, z_old: Array, q_old: Array, square: float) -> None:
-    beta = _dot(q, q_old) / square
-    for i in range(z.size):
-        z[i] -= beta * z_old[i]
-        q[i] -= beta * q_old[i]
-
-
-@Kernel
-def _advance(x: Array, r: Array, z: Array, q: Array, scale: float) -> tuple[float, float]:
-    square = _dot(q, q)
-    alpha = _dot(q, r) / square
+@SumKernel
+def _add(x: Array, weight: float, z: Array) -> None:
     for i in range(x.size):
-        x[i] += alpha * scale * z[i]
-        r[i] -= alpha * q[i]
-    return square, math.sqrt(_dot(r, r))
+        x[i] += weight * z[i]
+
+
+@SumKernel
+def _project(q: Array, old: Array, square: float) -> float:
+    """Take the part along an old vector out of q, and return its size."""
+    product = 0.0
+    for i in range(q.size):
+        product += q[i] * old[i]
+    _add(q, -product / square, old)
+    return product / square
+
+
+@SumKernel
+def _advance(r: Array, q: Array) -> tuple[float, float, float]:
+    square, product, left = 0.0, 0.0, 0.0
+    for i in range(r.size):
+        square += q[i] * q[i]
+        product += q[i] * r[i]
+    weight = product / square
+    for i in range(r.size):
+        r[i] -= weight * q[i]
+        left += r[i] * r[i]
+    return weight, square, math.sqrt(left)

@@ -28,7 +28,7 @@ def factor(matrix: Any, kill: Array, inverse: Array) -> None:
         for k in range(len(strides)):
             j, back = U(max(node - strides[k], 0)), 0.0
             for m in range(len(strides)):
-                back += rates[m, 1, j] if m == k else -_COMPENSATION * rates[m, 1, j]
+                back += rates[m, 1, j] if m == k else -_COMPENSATION / max(last, 1) * rates[m, 1, j]
             total += rates[k, 0, i] + rates[k, 1, i]
             if k < last:
                 lost += rates[k, 0, i] * back * inverse[j]

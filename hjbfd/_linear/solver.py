@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 
 from hjbfd._linear.amg import algebraic_multigrid
-from hjbfd._linear.direct import banded_lu, banded_parts, sparse_lu
+from hjbfd._linear.direct import banded_lu, banded_parts, is_narrow, narrow_lu, sparse_lu
 from hjbfd._linear.multigrid import Multigrid
 from hjbfd._linear.sweep import sweep, sweep_plan
 from hjbfd._linear.system import Stalled, System
@@ -56,6 +56,8 @@ class LinearSolver:
         axes = len(stencil.dims)
         if method in ("auto", "direct") and (parts := banded_parts(stencil)):
             yield "banded", functools.partial(banded_lu, system, b, transpose, *parts)
+        if method in ("auto", "direct") and is_narrow(stencil):
+            yield "banded", functools.partial(narrow_lu, system, b, transpose)
         if method == "auto" and axes > 1 and not transpose and (plan := sweep_plan(stencil)):
             yield "sweep", functools.partial(sweep, system, b, plan)
         if method == "multigrid" and axes or method == "auto" and axes > 1:
@@ -66,7 +68,7 @@ class LinearSolver:
 
     def _cycles(self, system: System, b: Array, rtol: float, transpose: bool) -> Array:
         if self._multigrid is None:
-            weight = self._volumes().flatten()
+            weight = self._volumes().ravel()
             shallow = self._stepping and self.method == "auto"
             self._multigrid = Multigrid(system.stencil, weight, shallow)
         return self._multigrid.solve(system, b, rtol, transpose)

@@ -11,7 +11,7 @@ from hjbfd.operators._stencil import Stencil
 from hjbfd.operators._types import Array, Indices
 
 #: Lines are factored in groups, so that the divisions of one hide the latency of another's.
-_GROUP = 4
+_GROUP = 8
 
 
 def sweep_plan(stencil: Stencil) -> tuple[int, tuple[int, ...]] | None:

@@ -36,8 +36,8 @@ def on_grid(task: Task, arrays: Mapping[str, Any], times: Any = None) -> xr.Data
 def solution(
     model: Model, task: Task, keep: Sequence[int], frame: Frame, report: Report
 ) -> xr.Dataset:
-    if task.times is None:  # a drift may be the very array of a control or a coordinate
-        frame = {name: np.array(x) if name.startswith("drift_") else x for name, x in frame.items()}
+    if task.times is None:  # views would keep all of the engine's arrays alive
+        frame = {name: np.array(x) for name, x in frame.items()}
     names = dict.fromkeys(
         ["value", *(name for name in task.parsed.controls if name in frame), *frame]
     )
