@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hjbfd._formulas.calculus import magnitude
-from hjbfd._formulas.expression import ZERO, Expr, apply, call, maximum, total, where
+from hjbfd._formulas.expression import ZERO, Expr, apply, call, maximum, ordered, total, where
 from hjbfd._improvement import landing, symbols
 from hjbfd._improvement.mesh import Mesh
 from hjbfd._improvement.symbols import VALUE
@@ -153,7 +153,7 @@ class Hamiltonian:
     def settled_drift(self, name: str) -> Expr:
         """Return the drift, exactly zero where a control cancels it, so that the state rests."""
         drift = self.parsed.continuous[name].drift
-        if not self.is_steered(drift):
+        if not any(n.op in ("add", "sub") and self.is_steered(n) for n in ordered([drift])):
             return drift
         return where(abs(drift) < ROUNDING * magnitude(drift), 0, drift)
 

@@ -67,6 +67,7 @@ class Group(NamedTuple):
     program: Program  # the Hamiltonian and the violation
     seeds: dict[str, Program]  # the breakpoints that have formulas
     ridges: list[Ridge]
+    stacks: bool  # whether several points per node can be evaluated at once
 
 
 class Plan:
@@ -164,7 +165,8 @@ class Plan:
             steering = [name for name in smooth if name in state.drift.symbols]
             if len(steering) > 1 and state.drift.symbols.isdisjoint(self.inner):
                 ridges.append(self._ridge(state.drift, steering, profile))
-        return Group(outer, Program(profile, outer), seeds, ridges)
+        split = self._hamiltonian.split or ZERO
+        return Group(outer, Program(profile, outer), seeds, ridges, split.symbols.isdisjoint(outer))
 
     def _ridge(self, drift: Expr, steering: list[str], profile: list[Expr]) -> Ridge:
         pivot = min(steering, key=lambda name: (affine(drift, name) is None, self._rank(name)))

@@ -12,6 +12,7 @@ from hjbfd.operators._types import Array, Indices
 
 #: Lines are factored in groups, so that the divisions of one hide the latency of another's.
 _GROUP = 8
+U = np.uint64  # as an index, it spares numba's test for a negative one
 
 
 def sweep_plan(stencil: Stencil) -> tuple[int, tuple[int, ...]] | None:
@@ -28,8 +29,10 @@ def sweep_plan(stencil: Stencil) -> tuple[int, tuple[int, ...]] | None:
 def sweep(system: System, b: Array, plan: tuple[int, tuple[int, ...]]) -> Array:
     stencil, (line, sides) = system.stencil, plan
     starts = _line_starts(stencil.shape, stencil.dims, line, sides)
-    x, n = np.zeros(b.size), stencil.shape[stencil.dims[line]]
-    if not _sweep(stencil.rates, system.kill, b, x, starts, stencil.strides, sides, line, n):
+    axes = zip(range(len(sides)), sides, stencil.strides, strict=True)
+    across = np.array([(k, side, stride if side else -stride) for k, side, stride in axes if k != line])
+    x, along = np.zeros(b.size), np.array([line, stencil.strides[line], stencil.shape[stencil.dims[line]]])
+    if not _sweep(stencil.rates, system.kill, b, x, starts, across, along):
         raise Stalled("a pivot vanished")
     return x
 
@@ -63,46 +66,48 @@ def _directions(rates: Array) -> Any:
 
 @Kernel
 def _sweep(
-    rates: Array,
-    kill: Array,
-    b: Array,
-    x: Array,
-    starts: Indices,
-    strides: Any,
-    sides: Any,
-    line: int,
-    n: int,
+    rates: Array, kill: Array, b: Array, x: Array, starts: Indices, across: Indices, line: Indices
 ) -> bool:
-    down, up, step, last = rates[line, 0], rates[line, 1], strides[line], b.size - 1
+    """``line`` is (axis, stride, length), and each row of ``across`` is (axis, side, offset)."""
+    axis, step, n = line
+    down, up = rates[axis, 0], rates[axis, 1]
     inverse, slack, y = np.empty((_GROUP, n)), np.empty(_GROUP), np.empty(n)
     for first in range(0, starts.size, _GROUP):
-        count = min(_GROUP, starts.size - first)
+        group = starts[first : first + _GROUP]
+        for g, start in enumerate(group):
+            for j in range(n):
+                inverse[g, j] = kill[U(start + j * step)]
+            for k in range(len(across)):
+                out = rates[across[k, 0], across[k, 1]]
+                for j in range(n):
+                    inverse[g, j] += out[U(start + j * step)]
         slack[:] = 0.0
         for j in range(n):
-            for g in range(count):
-                i = np.uint64(starts[first + g] + j * step)
+            for g in range(group.size):
                 # The pivot is built from what leaks out of the line, so nothing cancels.
-                leak = kill[i] + down[i] * slack[g]
-                for k in range(len(strides)):
-                    if k != line:
-                        leak += rates[k, np.uint64(sides[k]), i]
-                inverse[g, j] = 1 / (leak + up[i])
-                slack[g] = leak * inverse[g, j]
-        for g in range(count):
-            start, carried = starts[first + g], 0.0
+                i = U(group[g] + j * step)
+                leak = inverse[g, j] + down[i] * slack[g]
+                inverse[g, j] = pivot = 1 / (leak + up[i])
+                slack[g] = leak * pivot
+        for g, start in enumerate(group):
             for j in range(n):
-                at = start + j * step
-                i = np.uint64(at)
-                total = b[i]
-                for k in range(len(strides)):
-                    if k != line:
-                        source = min(at + strides[k], last) if sides[k] else max(at - strides[k], 0)
-                        total += rates[k, np.uint64(sides[k]), i] * x[np.uint64(source)]
-                y[j] = carried = total * inverse[g, j] + down[i] * inverse[g, j] * carried
-            carried = 0.0
-            for j in range(n - 1, -1, -1):
-                i = np.uint64(start + j * step)
-                x[i] = carried = y[np.uint64(j)] + up[i] * inverse[g, np.uint64(j)] * carried
-            if not abs(carried) < np.inf:
+                y[j] = b[U(start + j * step)]
+            for k in range(len(across)):
+                out, source = rates[across[k, 0], across[k, 1]], start + across[k, 2]
+                for j in range(n if 0 <= source < x.size - (n - 1) * step else 0):
+                    y[j] += out[U(start + j * step)] * x[U(source + j * step)]
+            if not _solve_line(down, up, inverse[g], y, x, start, step):
                 return False
     return True
+
+
+@Kernel
+def _solve_line(down: Array, up: Array, inverse: Array, y: Array, x: Array, start: int, step: int) -> bool:
+    carried = 0.0
+    for j in range(y.size):
+        y[j] = carried = y[j] * inverse[j] + down[U(start + j * step)] * inverse[j] * carried
+    carried = 0.0
+    for j in range(y.size - 1, -1, -1):
+        i = U(start + j * step)
+        x[i] = carried = y[U(j)] + up[i] * inverse[U(j)] * carried
+    return abs(carried) < np.inf
