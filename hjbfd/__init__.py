@@ -14,15 +14,15 @@ from hjbfd._errors import ConvergenceError, DomainWarning, ModelError
 from hjbfd._version import __version__
 
 if TYPE_CHECKING:
-    from hjbfd._analysis.converge import converge
-    from hjbfd._analysis.distribution import distribution
-    from hjbfd._analysis.evaluate import evaluate
-    from hjbfd._analysis.free_boundary import free_boundary
-    from hjbfd._analysis.generator import generator
-    from hjbfd._analysis.plot import plot
-    from hjbfd._analysis.sensitivity import sensitivity
-    from hjbfd._analysis.simulate import simulate
-    from hjbfd._analysis.sweep import sweep
+    from hjbfd._analysis.accuracy.converge import converge
+    from hjbfd._analysis.boundary.free_boundary import free_boundary
+    from hjbfd._analysis.derivatives.sensitivity import sensitivity
+    from hjbfd._analysis.figures.plot import plot
+    from hjbfd._analysis.laws.distribution import distribution
+    from hjbfd._analysis.paths.simulate import simulate
+    from hjbfd._analysis.policy.evaluate import evaluate
+    from hjbfd._analysis.policy.generator import generator
+    from hjbfd._analysis.sweeps.sweep import sweep
     from hjbfd._pontryagin.optimal_path import optimal_path
     from hjbfd._results.solve import solve
     from hjbfd._spec.load import load
@@ -59,6 +59,15 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("Control", "Event", "Impulse", "Regime", "Singular", "State"), "_spec.parts"),
     "Model": "_spec.model",
+    "converge": "_analysis.accuracy.converge",
+    "distribution": "_analysis.laws.distribution",
+    "evaluate": "_analysis.policy.evaluate",
+    "free_boundary": "_analysis.boundary.free_boundary",
+    "generator": "_analysis.policy.generator",
+    "plot": "_analysis.figures.plot",
+    "sensitivity": "_analysis.derivatives.sensitivity",
+    "simulate": "_analysis.paths.simulate",
+    "sweep": "_analysis.sweeps.sweep",
     "load": "_spec.load",
     "optimal_path": "_pontryagin.optimal_path",
     "solve": "_results.solve",
@@ -68,10 +77,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in ("models", "operators"):
         return importlib.import_module(f"hjbfd.{name}")
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'hjbfd' has no attribute {name!r}")
-    home = _HOMES.get(name, f"_analysis.{name}")
-    globals()[name] = getattr(importlib.import_module(f"hjbfd.{home}"), name)
+    globals()[name] = getattr(importlib.import_module(f"hjbfd.{_HOMES[name]}"), name)
     return globals()[name]
 
 

@@ -5,6 +5,11 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+#: An unsigned index spares numba's test for a negative one, which blocks vectorising.
+U = np.uint64
+
 
 @functools.cache
 def announce_compiling() -> None:

@@ -21,14 +21,19 @@ def test_interacting_controls_match_the_riccati_equation():
     r = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
     p = solve_continuous_are(a - 0.25 * np.eye(2), b, np.eye(2), r)
     model = Model(
-        {"x": State(-3, 3, "-0.2*x + 0.3*y + u + v/2", 0.7), "y": State(-3, 3, "-0.4*y + 0.3*u + v - w", 0.7)},
+        {
+            "x": State(-3, 3, "-0.2*x + 0.3*y + u + v/2", 0.7),
+            "y": State(-3, 3, "-0.4*y + 0.3*u + v - w", 0.7),
+        },
         dict.fromkeys("uvw", Control()),
         reward="x^2 + y^2 + u^2 + v^2 + w^2 + 1.2*u*v + 0.6*u*w + v*w",
         discount=0.5,
         sense="min",
     )
     solution, point = hj.solve(model, {"x": 31, "y": 31}), np.array([0.4, -0.6])
-    assert at(solution, x=0.4, y=-0.6) == pytest.approx(point @ p @ point + 0.98 * np.trace(p), rel=1e-4)
+    assert at(solution, x=0.4, y=-0.6) == pytest.approx(
+        point @ p @ point + 0.98 * np.trace(p), rel=1e-4
+    )
     controls = [at(solution, name, x=0.4, y=-0.6) for name in "uvw"]
     np.testing.assert_allclose(controls, -np.linalg.solve(r, b.T @ p @ point), atol=1e-3)
 
@@ -42,7 +47,13 @@ def test_interacting_controls_match_the_riccati_equation():
 )
 def test_consumption_and_labour_at_a_binding_constraint(reward, functions):
     controls = {"c": Control(0), "l": Control(0, 3)}
-    model = Model({"a": State(0, 2, "0.2 + 2*l - c")}, controls, reward=reward, discount=0.1, functions=functions)
+    model = Model(
+        {"a": State(0, 2, "0.2 + 2*l - c")},
+        controls,
+        reward=reward,
+        discount=0.1,
+        functions=functions,
+    )
     solution = hj.solve(model, {"a": 30}).isel(a=0)
     l = brentq(lambda l: 2 / (0.2 + 2 * l) - l, 0, 3)
     assert float(solution.l) == pytest.approx(l, abs=1e-5)
@@ -51,7 +62,9 @@ def test_consumption_and_labour_at_a_binding_constraint(reward, functions):
 
 
 def test_a_constraint_on_a_drift_with_no_closed_form_root():
-    model = Model({"a": State(0, 1, "1 - c - sin(c)/2")}, {"c": Control(0, 3)}, reward="sqrt(c)", discount=1)
+    model = Model(
+        {"a": State(0, 1, "1 - c - sin(c)/2")}, {"c": Control(0, 3)}, reward="sqrt(c)", discount=1
+    )
     c = brentq(lambda c: 1 - c - np.sin(c) / 2, 0, 3)
     assert at(hj.solve(model, {"a": 20}), a=0) == pytest.approx(np.sqrt(c), rel=1e-8)
 
@@ -60,7 +73,9 @@ def test_a_kinked_cost_makes_an_inaction_region():
     x = State(-5, 5, "d - x", at_min="linear", at_max="linear")
     z = Regime([-3, 0.5, 4], np.zeros((3, 3)))
     model = Model({"x": x, "z": z}, {"d": Control()}, reward="z*x - abs(d) - d^2/2", discount=1)
-    np.testing.assert_allclose(hj.solve(model, {"x": 20}).d, np.tile([-0.5, 0, 1], (20, 1)), atol=1e-9)
+    np.testing.assert_allclose(
+        hj.solve(model, {"x": 20}).d, np.tile([-0.5, 0, 1], (20, 1)), atol=1e-9
+    )
 
 
 def test_a_control_in_the_discount_and_in_rates():
@@ -74,23 +89,34 @@ def test_a_control_in_the_discount_and_in_rates():
 
 def test_many_discrete_values_and_a_distant_second_peak():
     x = State(0, 1)
-    listed = Model({"x": x}, {"u": Control(values=list(range(100)))}, reward="-(u - 99*x)^2", discount=1)
+    listed = Model(
+        {"x": x}, {"u": Control(values=list(range(100)))}, reward="-(u - 99*x)^2", discount=1
+    )
     np.testing.assert_allclose(hj.solve(listed, {"x": 12}).u, np.arange(0, 100, 9))
-    peaks = Model({"x": x}, {"u": Control(-4, 4)}, reward="exp(-(u + 2.1)^2*3) + 2*x*exp(-(u - 1.8)^2*3)", discount=1)
+    peaks = Model(
+        {"x": x},
+        {"u": Control(-4, 4)},
+        reward="exp(-(u + 2.1)^2*3) + 2*x*exp(-(u - 1.8)^2*3)",
+        discount=1,
+    )
     solution = hj.solve(peaks, {"x": 100})
     np.testing.assert_allclose(solution.u, np.where(solution.x > 0.5, 1.8, -2.1), atol=1e-5)
 
 
 def test_a_tie_between_two_controls():
     x = State(-1, 1, "u", at_min={"value": 0}, at_max={"value": 0})
-    solution = hj.solve(Model({"x": x}, {"u": Control(values=[-1, 1])}, reward=1, sense="min"), {"x": 101})
+    solution = hj.solve(
+        Model({"x": x}, {"u": Control(values=[-1, 1])}, reward=1, sense="min"), {"x": 101}
+    )
     np.testing.assert_allclose(solution.value, 1 - abs(solution.x), atol=1e-12)
 
 
 def test_minimum_time_in_the_plane_without_discounting():
     edges = {"at_min": {"value": 0}, "at_max": {"value": 0}}
     states = {"x": State(-1, 1, "u", **edges), "y": State(-1, 1, "v", **edges)}
-    solution = hj.solve(Model(states, dict.fromkeys("uv", Control(-1, 1)), reward=-1), {"x": 61, "y": 61})
+    solution = hj.solve(
+        Model(states, dict.fromkeys("uv", Control(-1, 1)), reward=-1), {"x": 61, "y": 61}
+    )
     assert at(solution, x=0.7, y=0) == pytest.approx(-0.3, abs=1e-3)
 
 
@@ -112,12 +138,17 @@ def test_a_value_that_spans_forty_orders_of_magnitude():
 
 def test_a_discount_rate_that_is_negative_in_one_regime():
     model = Model({"z": Regime([-0.1, 0.5], [[0, 1], [1, 0]])}, reward=1, discount="z")
-    np.testing.assert_allclose(hj.solve(model).value, np.linalg.solve([[0.9, -1], [-1, 1.5]], [1, 1]))
+    np.testing.assert_allclose(
+        hj.solve(model).value, np.linalg.solve([[0.9, -1], [-1, 1.5]], [1, 1])
+    )
 
 
 @pytest.mark.parametrize("rho", [-1, -0.9, 0.9, 1])
 def test_margrabes_exchange_option_under_strong_correlation(rho):
-    states = {name: State(0.2, 5, 0, f"{s}*{name}", spacing="log") for name, s in (("A", 0.3), ("B", 0.17))}
+    states = {
+        name: State(0.2, 5, 0, f"{s}*{name}", spacing="log")
+        for name, s in (("A", 0.3), ("B", 0.17))
+    }
     model = Model(states, horizon=1, terminal="max(A - B, 0)", correlations=[("A", "B", rho)])
     sigma = np.sqrt(0.3**2 + 0.17**2 - 2 * rho * 0.3 * 0.17)
     solution = hj.solve(model, {"A": 121, "B": 101, "t": 21}, times=[0], time_order=2).isel(t=0)
@@ -125,7 +156,9 @@ def test_margrabes_exchange_option_under_strong_correlation(rho):
 
 
 def test_three_correlated_states():
-    states = {name: State(-4, 4, f"-{name}", s) for name, s in zip("xyz", (1, 0.8, 0.6), strict=True)}
+    states = {
+        name: State(-4, 4, f"-{name}", s) for name, s in zip("xyz", (1, 0.8, 0.6), strict=True)
+    }
     pairs = [("x", "y", 0.9), ("x", "z", -0.9), ("y", "z", -0.9)]
     model = Model(states, reward="x*y - y*z", discount=1, correlations=pairs)
     solution = hj.solve(model, dict.fromkeys("xyz", 25))
@@ -135,7 +168,13 @@ def test_three_correlated_states():
 @pytest.mark.parametrize("rho", [0.4, -0.9])
 def test_hedging_with_a_controlled_volatility(rho):
     states = {"x": State(-4, 4, "-x", "h"), "y": State(-4, 4, "-y", 1)}
-    model = Model(states, {"h": Control(-2, 2)}, reward="-(x + y)^2", discount=1, correlations=[("x", "y", rho)])
+    model = Model(
+        states,
+        {"h": Control(-2, 2)},
+        reward="-(x + y)^2",
+        discount=1,
+        correlations=[("x", "y", rho)],
+    )
     solution = hj.solve(model, {"x": 41, "y": 41})
     assert at(solution, "h", x=0, y=0) == pytest.approx(-rho, abs=0.06)
     assert at(solution, x=0, y=0) == pytest.approx(-(1 - rho**2) / 3, abs=0.02)
@@ -144,7 +183,9 @@ def test_hedging_with_a_controlled_volatility(rho):
 def test_a_portfolio_with_crashes_whose_size_is_controlled():
     w = State(1e-4, 1e4, "0.08*p*w", "0.2*p*w", "linear", "linear", spacing="log")
     crash = Event(0.1, jump={"w": "w*(1 - 0.4*p)"})
-    model = Model({"w": w}, {"p": Control(0, 2)}, reward="log(w)", discount=0.5, events={"crash": crash})
+    model = Model(
+        {"w": w}, {"p": Control(0, 2)}, reward="log(w)", discount=0.5, events={"crash": crash}
+    )
     p = brentq(lambda p: 0.08 - 0.04 * p - 0.04 / (1 - 0.4 * p), 0, 2)
     growth = 0.08 * p - 0.02 * p**2 + 0.1 * np.log(1 - 0.4 * p)
     solution = hj.solve(model, {"w": 2001})
@@ -154,9 +195,16 @@ def test_a_portfolio_with_crashes_whose_size_is_controlled():
 
 def test_jumps_with_a_controlled_rate_and_payoff():
     sale = Event("exp(-p)", "p", {"n": "n - 1"})
-    model = Model({"n": State(0, 5, at_min={"value": 0})}, {"p": Control(0)}, horizon=10, events={"sale": sale})
+    model = Model(
+        {"n": State(0, 5, at_min={"value": 0})},
+        {"p": Control(0)},
+        horizon=10,
+        events={"sale": sale},
+    )
     solution = hj.solve(model, {"n": 6, "t": 101}, time_order=2)
-    expected = np.log(np.cumsum([(10 / np.e) ** k / np.prod(np.arange(1, k + 1)) for k in range(6)]))
+    expected = np.log(
+        np.cumsum([(10 / np.e) ** k / np.prod(np.arange(1, k + 1)) for k in range(6)])
+    )
     np.testing.assert_allclose(solution.value.sel(t=0), expected, rtol=1e-3, atol=1e-12)
 
 
@@ -173,7 +221,9 @@ def test_a_stationary_impulse_problem():
     model = Model({"x": State(-4, 4, 0, 1)}, reward="-x^2", discount=r, impulses={"reset": reset})
     solution = hj.solve(model, {"x": 1601})
     assert at(solution, x=0) == pytest.approx(a - 1 / r**2, abs=1e-5)
-    assert (solution.reset == (abs(solution.x) > trigger))[abs(abs(solution.x) - trigger) > 0.005].all()
+    assert (solution.reset == (abs(solution.x) > trigger))[
+        abs(abs(solution.x) - trigger) > 0.005
+    ].all()
     assert (solution.target.isnull() == ~solution.reset).all()
     assert float(abs(solution.target).max()) == 0
 
@@ -182,8 +232,14 @@ def test_a_stationary_impulse_problem():
 def test_the_dividend_barrier(kind):
     up, down = np.roots([0.5 * 0.4**2, 0.2, -0.1])[::-1]
     barrier = np.log(down**2 / up**2) / (up - down)
-    action = Singular({"x": -1}, 1) if kind == "singular" else Impulse({"d": Control(0)}, {"x": "x - d"}, "d")
-    model = Model({"x": State(0, 3, 0.2, 0.4, {"value": 0})}, discount=0.1, **{kind: {"pay": action}})
+    action = (
+        Singular({"x": -1}, 1)
+        if kind == "singular"
+        else Impulse({"d": Control(0)}, {"x": "x - d"}, "d")
+    )
+    model = Model(
+        {"x": State(0, 3, 0.2, 0.4, {"value": 0})}, discount=0.1, **{kind: {"pay": action}}
+    )
     solution = hj.solve(model, {"x": 601})
     assert at(solution, x=2.5) == pytest.approx(2 + 2.5 - barrier, abs=1e-4)
     assert float(solution.x[solution.pay].min()) == pytest.approx(barrier, abs=0.01)
@@ -192,13 +248,17 @@ def test_the_dividend_barrier(kind):
 def test_optimal_switching_between_regimes():
     switch = Impulse({}, {"on": "1 - on"}, -1)
     states = {"p": State(-2, 2), "on": Regime([1, 0], [[0, 0], [0, 0]])}
-    solution = hj.solve(Model(states, reward="on*p", discount=1, impulses={"switch": switch}), {"p": 9})
+    solution = hj.solve(
+        Model(states, reward="on*p", discount=1, impulses={"switch": switch}), {"p": 9}
+    )
     np.testing.assert_allclose(solution.value.sel(on=0), np.maximum(solution.p - 1, 0), atol=1e-12)
     np.testing.assert_allclose(solution.value.sel(on=1), np.maximum(solution.p, -1), atol=1e-12)
 
 
 def test_an_impulse_with_two_sizes_at_the_horizon():
-    move = Impulse({"i": Control(), "j": Control()}, {"x": "x + i", "y": "y + j"}, "-2 - i^2 - j^2 - i*j")
+    move = Impulse(
+        {"i": Control(), "j": Control()}, {"x": "x + i", "y": "y + j"}, "-2 - i^2 - j^2 - i*j"
+    )
     states = {"x": State(0, 4), "y": State(0, 4)}
     model = Model(states, horizon=1, terminal="3*x + 3*y", impulses={"move": move})
     end = hj.solve(model, {"x": 9, "y": 9, "t": 2}).sel(t=1, x=3, y=3)
@@ -207,8 +267,12 @@ def test_an_impulse_with_two_sizes_at_the_horizon():
 
 def test_a_push_along_a_diagonal():
     states = {"x": State(0, 1), "y": State(0, 2)}
-    model = Model(states, reward="y", discount=1, singular={"swap": Singular({"x": -1, "y": 1}, -0.25)})
-    assert at(hj.solve(model, {"x": 81, "y": 81}), x=0.5, y=0.2) == pytest.approx(0.2 + 0.5 * 0.75, abs=1e-6)
+    model = Model(
+        states, reward="y", discount=1, singular={"swap": Singular({"x": -1, "y": 1}, -0.25)}
+    )
+    assert at(hj.solve(model, {"x": 81, "y": 81}), x=0.5, y=0.2) == pytest.approx(
+        0.2 + 0.5 * 0.75, abs=1e-6
+    )
 
 
 def test_the_second_order_step_on_irregular_times():

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import hjbfd as hj
-from hjbfd._analysis.richardson import extrapolate
+from hjbfd._analysis.accuracy.richardson import extrapolate
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("error::hjbfd.DomainWarning", "error:converge")

@@ -39,14 +39,22 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 def test_docstring_examples():
     modules = pkgutil.walk_packages(hj.__path__, "hjbfd.")
     names = {module.name for module in modules} | {"hjbfd.models", "hjbfd.operators"}
-    names |= {m.name for p in (hj.models, hj.operators) for m in pkgutil.iter_modules(p.__path__, f"{p.__name__}.")}
-    results = [doctest.testmod(importlib.import_module(name)) for name in sorted(names - {"hjbfd.__main__"})]
+    names |= {
+        m.name
+        for p in (hj.models, hj.operators)
+        for m in pkgutil.iter_modules(p.__path__, f"{p.__name__}.")
+    }
+    results = [
+        doctest.testmod(importlib.import_module(name))
+        for name in sorted(names - {"hjbfd.__main__"})
+    ]
     assert sum(result.attempted for result in results) > 30
     assert sum(result.failed for result in results) == 0
 
 
 @pytest.mark.parametrize(
-    ("package", "page"), [(hj, "reference.md"), (hj.operators, "operators.md"), (hj.models, "models/index.md")]
+    ("package", "page"),
+    [(hj, "reference.md"), (hj.operators, "operators.md"), (hj.models, "models/index.md")],
 )
 def test_the_reference_has_every_public_name_and_argument(package, page):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
@@ -54,4 +62,6 @@ def test_the_reference_has_every_public_name_and_argument(package, page):
         assert re.search(rf"`(\w+\.)*{name}\b", text), name
         if inspect.isfunction(function := getattr(package, name)):
             (signature,) = re.findall(rf"`{name}(\(.*?\))`", text)[:1]
-            assert set(inspect.signature(function).parameters) <= set(re.findall(r"\w+", signature)), name
+            assert set(inspect.signature(function).parameters) <= set(
+                re.findall(r"\w+", signature)
+            ), name

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def model(x=X, controls=None, **fields):
-    return Model({"x": x, **fields.pop("more", {})}, controls, **{"reward": "x", "discount": 0.1, **fields})
+    return Model(
+        {"x": x, **fields.pop("more", {})}, controls, **{"reward": "x", "discount": 0.1, **fields}
+    )
 
 
 def jump(payoff, to="k", control=None):
@@ -28,7 +30,9 @@ FAULTS = {
     r"states.x.drift: .*NaN at x=1.2": model(State(0, 2, "sqrt(1 - x)")),
     r"states.x.volatility: .*NaN at x=0": model(State(0, 2, 0, "sqrt(x - 1)")),
     r"states.x.at_max.value: .*NaN at x=2": model(State(0, 2, at_max={"value": "log(1 - x)"})),
-    r"states.x.at_max.value: .*NaN at x=2, t=1": model(State(0, 2, at_max={"value": "log(1 - x)"}), horizon=1),
+    r"states.x.at_max.value: .*NaN at x=2, t=1": model(
+        State(0, 2, at_max={"value": "log(1 - x)"}), horizon=1
+    ),
     r"states.x.at_min.slope: .*NaN at x=0": model(State(0, 2, -1, at_min={"slope": "log(x - 1)"})),
     r"discount: .*NaN at x=0": model(discount="sqrt(x - 1)"),
     r"stopping: .*NaN at x=0": model(stopping="sqrt(x - 1)"),
@@ -36,31 +40,53 @@ FAULTS = {
     r"controls.u.max: .*NaN at x=0": model(controls={"u": Control(0, "sqrt(x - 1)")}, reward="u"),
     r"controls.u: .*empty at x=0": model(controls={"u": Control(1, "x")}, reward="u"),
     r"events.e.rate: .*negative.* at x=0": model(events={"e": Event("x - 1")}),
-    r"events.e.rate: .*negative.* at its bound": model(controls=U, events={"e": Event("u - 0.1", 99)}),
+    r"events.e.rate: .*negative.* at its bound": model(
+        controls=U, events={"e": Event("u - 0.1", 99)}
+    ),
     r"events.e.payoff: .*NaN at x=0": model(events={"e": Event(1, "log(x - 1)")}),
     r"events.e.jump.x: .*NaN at x=0": model(events={"e": Event(1, jump={"x": "log(x - 1)"})}),
     r"events.e.jump.z: it leads to 0.2": model(
         more={"z": Regime([0, 1], [[0, 1], [1, 0]])}, events={"e": Event(1, jump={"z": "x"})}
     ),
-    r"states.z.rates\[1\]\[0\]: .*negative.* at x=0, z=1": model(more={"z": Regime([0, 1], [[0, 1], ["x - 1", 0]])}),
+    r"states.z.rates\[1\]\[0\]: .*negative.* at x=0, z=1": model(
+        more={"z": Regime([0, 1], [[0, 1], ["x - 1", 0]])}
+    ),
     r"correlations: at x=1.2": model(more={"y": State(0, 1, 0, 1)}, correlations=[("x", "y", "x")]),
     r"impulses.go.payoff: .*NaN at x=0": model(impulses=jump("log(x - 1) - 9 - k")),
-    r"singular.s.payoff: .*NaN at x=0": model(singular={"s": Singular({"x": 1}, "log(x - 1) - 99")}),
-    r"reward: .*infinite.* at x=0, u=0": model(State(0, 2, "x - u"), {"u": Control(0)}, reward="log(u)"),
-    r"controls.u: .*unbounded at x=.*give u a max": model(controls={"u": Control(0)}, reward="sqrt(u)"),
-    r"controls.u: .*unbounded at x=.*give u a min": model(controls={"u": Control()}, reward="sin(u) - u"),
-    r"controls.u: .*unbounded.*states.x.volatility": model(State(0, 2, 0, "u"), {"u": Control(0)}, reward="x^2 + u/9"),
-    r'unbounded at x=0.*at_min = "constraint"': model(State(0, 2, "1 - u", 0.1), {"u": Control(0)}, reward="crra(u, 9)"),
+    r"singular.s.payoff: .*NaN at x=0": model(
+        singular={"s": Singular({"x": 1}, "log(x - 1) - 99")}
+    ),
+    r"reward: .*infinite.* at x=0, u=0": model(
+        State(0, 2, "x - u"), {"u": Control(0)}, reward="log(u)"
+    ),
+    r"controls.u: .*unbounded at x=.*give u a max": model(
+        controls={"u": Control(0)}, reward="sqrt(u)"
+    ),
+    r"controls.u: .*unbounded at x=.*give u a min": model(
+        controls={"u": Control()}, reward="sin(u) - u"
+    ),
+    r"controls.u: .*unbounded.*states.x.volatility": model(
+        State(0, 2, 0, "u"), {"u": Control(0)}, reward="x^2 + u/9"
+    ),
+    r'unbounded at x=0.*at_min = "constraint"': model(
+        State(0, 2, "1 - u", 0.1), {"u": Control(0)}, reward="crra(u, 9)"
+    ),
     r"discount: the value is infinite.*rate of zero": model(discount=0),
     r"discount: the value is infinite.*negative": model(discount=-0.01),
-    r"discount: the value is infinite.*linear edge": model(State(0, 2, "0.2*x", "0.1*x", at_max="linear")),
-    r"discount: the value is infinite at x=2.*grows": model(State(0, 2, "0.1*x", "0.1*x", at_max="linear")),
+    r"discount: the value is infinite.*linear edge": model(
+        State(0, 2, "0.2*x", "0.1*x", at_max="linear")
+    ),
+    r"discount: the value is infinite at x=2.*grows": model(
+        State(0, 2, "0.1*x", "0.1*x", at_max="linear")
+    ),
     r"discount: .*more points in t": model(discount=-20, horizon=1, time_points=11),
     r"impulses.go: .*cycle of profitable": model(impulses=jump(0.1)),
     r"impulses.go: .*cycle of profitable.*t=1": model(impulses=jump(0.1), horizon=1),
     r"impulses.go: .*cycle of free": model(impulses=jump(0)),
     r"impulses.go: .*cycle of free .* from x=": model(impulses=jump("3*(x - k)")),
-    r"singular.*cycle of profitable": model(singular={"buy": Singular({"x": 1}, -1), "sell": Singular({"x": -1}, 2)}),
+    r"singular.*cycle of profitable": model(
+        singular={"buy": Singular({"x": 1}, -1), "sell": Singular({"x": -1}, 2)}
+    ),
     r"singular.buy, singular.sell: .*cycle of free": model(
         singular={"buy": Singular({"x": 1}, -1), "sell": Singular({"x": -1}, 1)}
     ),
@@ -74,7 +100,9 @@ def test_a_fault_is_named(message):
         hj.solve(FAULTS[message], {"x": 11})
 
 
-@pytest.mark.parametrize("message", [m for m in FAULTS if "cycle" in m or "infinite.*" in m or "unbounded" in m])
+@pytest.mark.parametrize(
+    "message", [m for m in FAULTS if "cycle" in m or "infinite.*" in m or "unbounded" in m]
+)
 def test_coarse_grids_do_not_hide_a_fault(message):
     with pytest.raises(hj.ModelError, match=message):
         hj.solve(FAULTS[message], {"x": 301})

@@ -9,7 +9,22 @@ from hjbfd._kernels import machine, threads
 from hjbfd._kernels.program import Program, Run
 
 x, y = symbol("x"), symbol("y")
-SPECIAL = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-310, 1e-300, 1e300, 1.7e308, 709.7, -745.0, np.inf, np.nan]
+SPECIAL = [
+    0.0,
+    1.0,
+    -1.0,
+    2.0,
+    -3.0,
+    0.5,
+    1e-310,
+    1e-300,
+    1e300,
+    1.7e308,
+    709.7,
+    -745.0,
+    np.inf,
+    np.nan,
+]
 FORMULAS = {
     "exp": apply("exp", x),
     "log": apply("log", x),
@@ -54,7 +69,9 @@ def test_inputs_broadcast_in_any_dimension_and_on_any_number_of_threads(monkeypa
     scope = {"x": rng.random((30, 1, 1, 101)), "y": rng.random((40, 1, 1))}
     monkeypatch.setattr(threads, "thread_count", lambda: 3)
     monkeypatch.setattr(threads, "_GRAIN", 1000)
-    np.testing.assert_array_equal(both_ways(x * y - x, scope)[1], scope["x"] * scope["y"] - scope["x"])
+    np.testing.assert_array_equal(
+        both_ways(x * y - x, scope)[1], scope["x"] * scope["y"] - scope["x"]
+    )
 
 
 def test_a_damaged_or_unwritable_cache_is_passed_over(tmp_path, monkeypatch):

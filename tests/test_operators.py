@@ -127,8 +127,12 @@ def manufactured_error(axes, kind, scheme, rho=None, seed=0):
     b = [rng.uniform(1, 2) * sympy.cos(2 * x + names[0]) for x in names]
     sigma = [rng.uniform(0.7, 1) + x / 5 for x in names]
     pairs = dict.fromkeys(itertools.combinations(range(len(axes)), 2), rho) if rho else {}
-    reward = v - sum(b[i] * v.diff(x) + sigma[i] ** 2 / 2 * v.diff(x, 2) for i, x in enumerate(names))
-    reward -= sum(r * sigma[i] * sigma[j] * v.diff(names[i], names[j]) for (i, j), r in pairs.items())
+    reward = v - sum(
+        b[i] * v.diff(x) + sigma[i] ** 2 / 2 * v.diff(x, 2) for i, x in enumerate(names)
+    )
+    reward -= sum(
+        r * sigma[i] * sigma[j] * v.diff(names[i], names[j]) for (i, j), r in pairs.items()
+    )
     grid = np.meshgrid(*axes, indexing="ij")
 
     def on_grid(formula):
@@ -136,7 +140,12 @@ def manufactured_error(axes, kind, scheme, rho=None, seed=0):
 
     edges = [({kind: on_grid(v if kind == "value" else v.diff(x))},) * 2 for x in names]
     operator = op.assemble(
-        axes, [*map(on_grid, b)], [*map(on_grid, sigma)], edges=edges, correlations=pairs, scheme=scheme
+        axes,
+        [*map(on_grid, b)],
+        [*map(on_grid, sigma)],
+        edges=edges,
+        correlations=pairs,
+        scheme=scheme,
     )
     return abs(operator.solve(1, on_grid(reward)) - on_grid(v)).max()
 
@@ -145,24 +154,32 @@ def manufactured_error(axes, kind, scheme, rho=None, seed=0):
 @given(seeds, st.sampled_from(sorted(GRIDS)), st.sampled_from(["value", "slope"]), schemes)
 def test_manufactured_solutions_converge_at_the_expected_order(seed, grid, kind, scheme):
     rng = np.random.default_rng(seed)
-    coarse, fine = (manufactured_error([GRIDS[grid](n, rng)], kind, scheme, seed=seed) for n in (41, 641))
+    coarse, fine = (
+        manufactured_error([GRIDS[grid](n, rng)], kind, scheme, seed=seed) for n in (41, 641)
+    )
     expected = 1 if scheme == "upwind" else 1.5 if grid == "rough" else 2
     assert np.log(coarse / fine) / np.log(16) > expected - 0.15
 
 
 @pytest.mark.parametrize("grid", ["uniform", "log", "focus"])
-@pytest.mark.parametrize(("rho", "order"), [(0, 1.9), (0.3, 1.5), (-0.9, 1.3), (0.9, 1.3), (1, 0.9), (-1, 0.9)])
+@pytest.mark.parametrize(
+    ("rho", "order"), [(0, 1.9), (0.3, 1.5), (-0.9, 1.3), (0.9, 1.3), (1, 0.9), (-1, 0.9)]
+)
 def test_order_in_two_dimensions(grid, rho, order):
     coarse, fine = (
-        manufactured_error([GRIDS[grid](n, None), GRIDS["uniform"](n * 3 // 4, None)], "value", "auto", rho)
-        for n in (32, 128)
+        manufactured_error(
+            [GRIDS[grid](n, None), GRIDS["uniform"](n * 3 // 4, None)], "value", "auto", rho
+        )
+        for n in (20, 160)
     )
-    assert np.log(coarse / fine) / np.log(4) > order
+    assert np.log(coarse / fine) / np.log(8) > order
 
 
 def test_strong_correlation_converges_in_three_dimensions():
     coarse, fine = (
-        manufactured_error([GRIDS[grid](n, None) for grid in ("uniform", "log", "uniform")], "value", "auto", 0.9)
+        manufactured_error(
+            [GRIDS[grid](n, None) for grid in ("uniform", "log", "uniform")], "value", "auto", 0.9
+        )
         for n in (9, 19)
     )
     assert fine < coarse / 2

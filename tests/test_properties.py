@@ -42,7 +42,9 @@ def test_howard_iterates_rise_and_end_alike_from_any_start(seed):
     value, size = howard.bellman.value, float(abs(expected).max())
     value[...] = np.random.default_rng(seed).normal(size=value.shape) * size
     iterates = np.array([value.copy() for _ in howard.steps(1e-9)])[1:]
-    assert (np.diff(iterates, axis=0) >= -1e-7 * abs(iterates[:-1]).max(axis=(1, 2), keepdims=True)).all()
+    assert (
+        np.diff(iterates, axis=0) >= -1e-7 * abs(iterates[:-1]).max(axis=(1, 2), keepdims=True)
+    ).all()
     assert_close(task.mesh.declared(value), expected)
 
 
@@ -77,7 +79,9 @@ def hamiltonian(model, solution, controls, scheme):
 @given(seeds, st.sampled_from(["auto", "upwind"]))
 def test_no_sampled_control_beats_the_chosen_one(seed, scheme):
     model, grid = random_model(seed, horizon=False)
-    model = model.replace(events=None, stopping=None, impulses=None, singular=None, correlations=None)
+    model = model.replace(
+        events=None, stopping=None, impulses=None, singular=None, correlations=None
+    )
     solution, rng = hj.solve(model, grid, scheme=scheme), np.random.default_rng(seed)
     chosen = {name: solution[name].fillna(1).to_numpy() for name in model.controls}
     slack = 1e-7 * float(abs(solution.value).max())
@@ -88,7 +92,11 @@ def test_no_sampled_control_beats_the_chosen_one(seed, scheme):
             noise = spread * rng.normal(size=solution.value.shape)
             ends = (-np.inf if control.min is None else control.min, control.max or np.inf)
             discrete = control.values is not None
-            trial[name] = rng.choice(control.values, noise.shape) if discrete else np.clip(chosen[name] + noise, *ends)
+            trial[name] = (
+                rng.choice(control.values, noise.shape)
+                if discrete
+                else np.clip(chosen[name] + noise, *ends)
+            )
         assert np.nanmax(hamiltonian(model, solution, trial, scheme)[1:-1]) < slack
 
 
@@ -114,10 +122,14 @@ def in_units(kind, money, state, time):
 
 
 @settings(max_examples=40)
-@given(st.sampled_from(["growth", "flat end", "quadratic", "search", "impulse"]), units, units, units)
+@given(
+    st.sampled_from(["growth", "flat end", "quadratic", "search", "impulse"]), units, units, units
+)
 def test_the_policy_does_not_depend_on_units(kind, money, state, time):
     (plain, _), (scaled, unit) = in_units(kind, 1, 1, 1), in_units(kind, money, state, time)
-    grid = {"k": 40} | ({"y": 12} if "y" in plain.states else {}) | ({"t": 9} if plain.horizon else {})
+    grid = (
+        {"k": 40} | ({"y": 12} if "y" in plain.states else {}) | ({"t": 9} if plain.horizon else {})
+    )
     expected, actual = hj.solve(plain, grid), hj.solve(scaled, grid)
     assert_close(actual.value / money, expected.value, 1e-7)
     assert_close(actual.c / unit, expected.c, 1e-5)
@@ -154,7 +166,12 @@ def test_min_mirrors_max(seed):
 
 
 @settings(max_examples=12)
-@given(st.floats(0.3, 1), st.floats(-1, 1), st.sampled_from([None, 1.3]), st.sampled_from(["auto", "upwind"]))
+@given(
+    st.floats(0.3, 1),
+    st.floats(-1, 1),
+    st.sampled_from([None, 1.3]),
+    st.sampled_from(["auto", "upwind"]),
+)
 def test_a_manufactured_hjb_solution_converges_at_the_expected_order(sigma, b, focus, scheme):
     v, slope = "sin(2*x)", "2*cos(2*x)"
     reward = f"{v}*(1 + 2*{sigma}^2) - ({b})*{slope} - ({slope})^2/2 - u^2/2"

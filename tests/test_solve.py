@@ -57,13 +57,19 @@ def test_a_guess_of_any_kind_changes_nothing_but_the_work():
     solution = hj.solve(model, grid)
     noise = np.random.default_rng(0).normal(size=(300, 2))
     for guess in (solution, hj.solve(model, {"a": 40}), solution.value.T, noise, 1e9, "-a"):
-        np.testing.assert_allclose(hj.solve(model, grid, guess=guess).value, solution.value, rtol=1e-8)
+        np.testing.assert_allclose(
+            hj.solve(model, grid, guess=guess).value, solution.value, rtol=1e-8
+        )
     assert hj.solve(model, grid, guess=solution).attrs["iterations"] == 1
 
 
 @pytest.mark.parametrize(
     ("name", "grid", "used"),
-    [("huggett", {}, "banded"), ("rd", RD | {"x": 60}, "sweep"), ("income_diffusion", {"a": 99, "z": 40}, "multigrid")],
+    [
+        ("huggett", {}, "banded"),
+        ("rd", RD | {"x": 60}, "sweep"),
+        ("income_diffusion", {"a": 99, "z": 40}, "multigrid"),
+    ],
 )
 def test_auto_follows_the_structure_of_the_rates(name, grid, used):
     assert hj.solve(hj.load(name), grid).attrs["linear_solver"] == used
@@ -92,7 +98,9 @@ def test_the_generator_satisfies_the_equation_in_c_order():
     model = hj.load("huggett")
     solution = hj.solve(model, {"a": 50})
     v, c = solution.value.values.ravel(), solution.c.values.ravel()
-    np.testing.assert_allclose(c**-0.2 / -0.2 + hj.generator(model, solution) @ v, 0.05 * v, rtol=1e-7)
+    np.testing.assert_allclose(
+        c**-0.2 / -0.2 + hj.generator(model, solution) @ v, 0.05 * v, rtol=1e-7
+    )
 
 
 def test_the_generator_at_a_time():
@@ -111,9 +119,14 @@ def test_progress_is_shown_when_asked_for_and_not_off_a_terminal(capsys):
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
-    code = "import hjbfd as hj; print(hj.solve(hj.load('income_diffusion'), {'a': 800, 'z': 400}).value.values.sum().hex())"
+    code = (
+        "import hjbfd as hj; grid = {'a': 800, 'z': 400}; "
+        "print(hj.solve(hj.load('income_diffusion'), grid).value.values.sum().hex())"
+    )
     sums = {
-        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"HJBFD_NUM_THREADS": n})
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"HJBFD_NUM_THREADS": n}
+        )
         for n in "13"
     }
     assert len(sums) == 1

@@ -42,5 +42,7 @@ def rows(quick: bool) -> Iterator[Row]:
             other = f"1e{power - 1} nodes" * (power > 5)
             check = f"{memory:.0f} MB" + (f", × {memory / last[1]:.1f}" if other else "")
             ratio = f"× {seconds / last[0]:.1f}" if other else ""
-            yield Row(f"{name}, 1e{power} nodes", seconds, other, last[0], check, residual <= 1e-8, ratio)
+            yield Row(
+                f"{name}, 1e{power} nodes", seconds, other, last[0], check, residual <= 1e-8, ratio
+            )
             last = seconds, memory

@@ -52,7 +52,7 @@ class Discounting:
         system = System(stencil, kill + vanishing)
         if kill.min() < 0:
             self._growing = ~(self._lifetime(system, running * 1.0) >= 0)
-        self._strikes = (self._strikes + 1) * self._growing.any()
+        self._strikes = self._strikes + 1 if self._growing.any() else 0
         if self._strikes > _PATIENCE:
             self.check()
         if self._growing.any():  # a time step, short enough to be monotone

@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 
 from hjbfd._errors import ConvergenceError, IllPosedError, ModelError, place
-from hjbfd._formulas.expression import Expr, substitute
-from hjbfd._formulas.values import Evaluator, value_of
+from hjbfd._formulas.expression import Expr
+from hjbfd._formulas.values import value_of
 from hjbfd._improvement import symbols
 from hjbfd._improvement.bellman import Bellman
-from hjbfd._improvement.rows import is_negative
-from hjbfd._spec.parsed import Parsed, ParsedControl
+from hjbfd._spec.parsed import Parsed
 from hjbfd.operators._correlation import correlation_matrix
-
-_MOST_CORNERS = 64
 
 
 def first_node(bellman: Bellman, mask: Any) -> int:
@@ -60,8 +57,8 @@ def _empty_controls(parsed: Parsed, numbers: Mapping[str, float], where: str) ->
             lower, upper = value_of(control.min, numbers), value_of(control.max, numbers)
             if lower > upper:
                 yield (
-                    f"controls.{name}: the control set is empty at {where}, where min = {lower:.6g} "
-                    f"exceeds max = {upper:.6g}; change the bounds or the states' ranges"
+                    f"controls.{name}: the control set is empty at {where}, where min = "
+                    f"{lower:.6g} exceeds max = {upper:.6g}; change the bounds or the ranges"
                 )
 
 
@@ -99,7 +96,7 @@ def not_finite(label: str, value: float, point: Mapping[str, float], steered: bo
     return f"{label}: the formula is {what} at {place(point)}; {remedy}"
 
 
-def _rate_fields(parsed: Parsed) -> dict[str, Expr]:
+def rate_fields(parsed: Parsed) -> dict[str, Expr]:
     fields = parsed.formulas()
     return {
         label: formula
@@ -109,7 +106,7 @@ def _rate_fields(parsed: Parsed) -> dict[str, Expr]:
     }
 
 
-def _negative(label: str, rate: float, where: str) -> str:
+def negative_rate(label: str, rate: float, where: str) -> str:
     return (
         f"{label}: the rate is negative ({rate:.6g}) at {where}; "
         "narrow the ranges or the controls' bounds, or write max(..., 0)"
@@ -117,9 +114,9 @@ def _negative(label: str, rate: float, where: str) -> str:
 
 
 def _bad_rates(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iterator[str]:
-    for label, formula in _rate_fields(parsed).items():
+    for label, formula in rate_fields(parsed).items():
         if (rate := value_of(formula, numbers)) < 0:
-            yield _negative(label, rate, where)
+            yield negative_rate(label, rate, where)
 
 
 def _bad_correlations(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iterator[str]:
@@ -141,63 +138,3 @@ def _bad_jumps(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iter
                     f"events.{name}.jump.{state}: it leads to {end:.6g} from {where}, "
                     f"which is not among the values of {state}"
                 )
-
-
-def _probes(controls: Mapping[str, ParsedControl], formula: Expr) -> Iterator[dict[str, Any]]:
-    """Yield corners of the set of the controls that a formula uses."""
-    used = {name: c for name, c in controls.items() if name in formula.symbols}
-    ends = [c.values or [x for x in (c.min, c.max) if x] or [0.0, 1.0] for c in used.values()]
-    for corner in itertools.islice(itertools.product(*ends), _MOST_CORNERS):
-        yield dict(zip(used, corner, strict=True))
-
-
-class Inspection:
-    """Checks of what the best rows would pass over: rates at the controls' bounds, and impulses."""
-
-    def __init__(self, parsed: Parsed) -> None:
-        self._tests: list[tuple[str, bool, bool, Evaluator]] = []
-        for label, rate in _rate_fields(parsed).items():
-            bounded = {n: c for n, c in parsed.controls.items() if c.min or c.max or c.values}
-            if rate.symbols.isdisjoint(parsed.controls.keys() - bounded.keys()):
-                for corner in _probes(bounded, rate) if rate.symbols & bounded.keys() else []:
-                    at_corner = substitute(rate, corner)
-                    self._add(label, True, [is_negative(at_corner), at_corner])
-        for name, impulse in parsed.impulses.items():
-            for label, formula in parsed.formulas():
-                if label.startswith(f"impulses.{name}."):
-                    self._add(label, False, _samples(impulse.controls, formula))
-
-    def _add(self, label: str, is_rate: bool, formulas: list[Expr]) -> None:
-        timed = any("t" in formula.symbols for formula in formulas)
-        self._tests.append((label, is_rate, timed, Evaluator(formulas)))
-
-    @staticmethod
-    def run(bellman: Bellman, again: bool = False) -> None:
-        """Raise `ModelError` at a fault. ``again`` leaves out what does not change with time."""
-        parsed = bellman.problem.parsed
-        if "inspection" not in parsed.cache:
-            parsed.cache["inspection"] = Inspection(parsed)
-        for label, is_rate, timed, evaluate in parsed.cache["inspection"]._tests:
-            if again and not timed:
-                continue
-            values = evaluate(bellman.scope)
-            bad = values[0] if is_rate else math.prod(map(np.isnan, values))
-            if np.any(bad):
-                node = first_node(bellman, bad)
-                point, rate = bellman.state(node), np.broadcast_to(values[-1], bellman.mesh.shape)
-                where = f"{place(point)} with a control at its bound"
-                raise ModelError(
-                    _negative(label, rate.flat[node], where)
-                    if is_rate
-                    else not_finite(label, math.nan, point)
-                )
-
-
-def _samples(controls: Mapping[str, ParsedControl], formula: Expr) -> list[Expr]:
-    """Return the formula at the corners of the controls' set, and between two of them."""
-    corners = list(_probes(controls, formula))
-    inside = [
-        {name: (1 - s) * corners[0][name] + s * corners[-1][name] + push for name in corners[0]}
-        for s, push in ((0.3, 0), (0.5, 0), (0.7, 0), (0, 1), (0, -1))
-    ]
-    return [substitute(formula, values) for values in corners + inside]

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from hjbfd._engine.cycles import check_free_cycles
-from hjbfd._engine.faults import Inspection, first_node, not_finite
+from hjbfd._engine.faults import first_node, not_finite
 from hjbfd._engine.frames import Frame, frame_of, steering
 from hjbfd._engine.howard import Howard
+from hjbfd._engine.inspection import Inspection
 from hjbfd._engine.reach import check_reflections
 from hjbfd._engine.task import Report, Task
 from hjbfd._errors import ModelError

@@ -111,5 +111,6 @@ class Howard:
             "raise tol",
         ]
         return ConvergenceError(
-            f"Howard's iteration did not converge: {what}, worst at {where}; {', or '.join(remedies)}"
+            f"Howard's iteration did not converge: {what}, worst at {where}; "
+            + ", or ".join(remedies)
         )

@@ -115,5 +115,5 @@ def _check_edges(task: Task, state: str, sides: list[int], controls: list[str]) 
             leaving = mask & edge & (drift > 0 if side else drift < 0) & (bellman.choice >= GO_ON)
             if leaving.any():
                 key = ("at_min", "at_max")[side]
-                remedy = f'or set states.{state}.{key} = "constraint", as reflection refunds all it spends'
+                remedy = f'or set states.{state}.{key} = "constraint": reflection refunds it'
                 raise _unbounded(bellman, u, first_node(bellman, leaving), remedy)

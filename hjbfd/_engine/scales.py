@@ -14,7 +14,7 @@ from hjbfd.operators._types import Array
 _HEADROOM = 100.0
 _SIZES = np.append(0, np.geomspace(1e-30, 1e30, 121))[:, None]
 #: Places spread over the grid, as fractions of each axis: a Kronecker sequence.
-_PLACES = (0.5 + np.arange(9) * np.sqrt([[2.0], [3], [5], [7], [11], [13]])) % 1
+_PLACES = (0.5 + np.arange(9) * np.sqrt([2, 3, 5, 7, 11, 13])[:, None]) % 1
 
 
 def natural_scales(

@@ -138,7 +138,10 @@ class Bellman:
     def controls(self) -> dict[str, Array]:
         """Return the chosen controls. The arrays may be overwritten by the next improvement."""
         names = self.problem.parsed.controls
-        return {n: self.out["control", n] if ("control", n) in self.out else self.scope[n] for n in names}
+        return {
+            n: self.out["control", n] if ("control", n) in self.out else self.scope[n]
+            for n in names
+        }
 
     def chosen_scope(self) -> dict[str, Any]:
         """Return the scope with every control at its chosen value."""

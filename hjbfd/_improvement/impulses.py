@@ -91,7 +91,7 @@ class ImpulsePlan:
         """Return whether the worth is linear between the points that the scan tries."""
         if self.impulse.controls[control].values is not None:
             return True
-        payoff, form = self.impulse.payoff, smooth_pieces(self.impulse.payoff, control)
+        form = smooth_pieces(self.impulse.payoff, control)
         linear = form is not None and all(affine(x, control) for x in [*form[0], *form[1]])
         alone = sum(control in x.symbols for x in self.impulse.jump.values()) == 1
         return linear and alone and self.lines[control] is not None

@@ -24,11 +24,15 @@ _BATCH = 50_000
 _STRIDES = np.array([-64.0, -4, -1, 0, 1, 4, 64, 4096])
 
 
-def _scan_points(control: ParsedControl, lower: Any, upper: Any, base: Any, column: tuple[int, ...]) -> Array:
+def _scan_points(
+    control: ParsedControl, lower: Any, upper: Any, base: Any, column: tuple[int, ...]
+) -> Array:
     """Return points along a first axis: evenly spaced between bounds, by ratios toward infinity."""
     if control.min is not None and control.max is not None:
         return lower + _EVEN.reshape(column) * (upper - lower)
-    open_ends = [end for end, bound in ((lower, control.min), (upper, control.max)) if bound is None]
+    open_ends = [
+        end for end, bound in ((lower, control.min), (upper, control.max)) if bound is None
+    ]
     return np.concatenate([base + _DECADES.reshape(column) * (end - base) for end in open_ends])
 
 
@@ -129,13 +133,17 @@ class OuterSearch:
             new[ridge.pivot] = self._score(new, ridge.program)[2].copy()
         return self._better(u, new)
 
-    def _line(self, score: Callable[[Array], Sequence[Array]], table: Array, seeds: list[Array]) -> Array:
+    def _line(
+        self, score: Callable[[Array], Sequence[Array]], table: Array, seeds: list[Array]
+    ) -> Array:
         """Maximise among the points that break the constraints least."""
         least = self._full(np.inf)
 
         def f(x: Array) -> Array:
             height, violation = score(x)[:2]
-            np.minimum(least, violation.min(axis=0) if x.ndim > least.ndim else violation, out=least)
+            np.minimum(
+                least, violation.min(axis=0) if x.ndim > least.ndim else violation, out=least
+            )
             return np.where(violation > allowed, -np.inf, height)
 
         step = self._batch

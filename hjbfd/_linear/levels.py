@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjbfd._linear import smoothing
+from hjbfd._linear import coarsening, smoothing
 from hjbfd._linear.system import System
 from hjbfd.operators._grids import along, strides_of
 from hjbfd.operators._stencil import NO_LINKS, Links, Stencil
@@ -27,7 +27,7 @@ def compiled_form(stencil: Stencil, diagonal: Array, transpose: bool = False) ->
         for k, stride in enumerate(stencil.strides):
             rates[k, 0, stride:] = stencil.rates[k, 1, :-stride]
             rates[k, 1, :-stride] = stencil.rates[k, 0, stride:]
-    csr = smoothing.compress(*links, diagonal.size) if links.rate.size else _NO_CSR
+    csr = coarsening.compress(*links, diagonal.size) if links.rate.size else _NO_CSR
     return rates, diagonal, stencil.strides, csr
 
 
@@ -86,7 +86,7 @@ class Level:
         smoothing.factor(self.matrix, kill, self.inverse)
         if self.next:
             sums = self.rates, self.kill
-            smoothing.coarsen(self.matrix, kill, self.weight, self.parent, self.relief, *sums)
+            coarsening.coarsen(self.matrix, kill, self.weight, self.parent, self.relief, *sums)
             links = self._summed(stencil.jumps, 1.0), self._summed(stencil.mixing, 0.5)
             coarse = Stencil(self.next.shape, stencil.dims, self.rates, *links)
             self.next.prepare(System(coarse, self.kill), transpose)
@@ -100,7 +100,9 @@ class Level:
     def _summed(self, links: Links, share: float) -> Links:
         if not links.rate.size:
             return NO_LINKS
-        return Links(*smoothing.coarsen_links(*links, self.weight, self.parent, share, self.b.size))
+        return Links(
+            *coarsening.coarsen_links(*links, self.weight, self.parent, share, self.b.size)
+        )
 
     def multiply(self, x: Array, out: Array) -> None:
         smoothing.multiply(self.matrix, x, out)

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from hjbfd._linear.system import Stalled, System
-from hjbfd.operators._jit import Kernel
+from hjbfd.operators._jit import Kernel, U
 from hjbfd.operators._stencil import Stencil
 from hjbfd.operators._types import Array, Indices
 
 #: Lines are factored in groups, so that the divisions of one hide the latency of another's.
 _GROUP = 8
-U = np.uint64  # as an index, it spares numba's test for a negative one
 
 
 def sweep_plan(stencil: Stencil) -> tuple[int, tuple[int, ...]] | None:
@@ -30,8 +29,13 @@ def sweep(system: System, b: Array, plan: tuple[int, tuple[int, ...]]) -> Array:
     stencil, (line, sides) = system.stencil, plan
     starts = _line_starts(stencil.shape, stencil.dims, line, sides)
     axes = zip(range(len(sides)), sides, stencil.strides, strict=True)
-    across = np.array([(k, side, stride if side else -stride) for k, side, stride in axes if k != line])
-    x, along = np.zeros(b.size), np.array([line, stencil.strides[line], stencil.shape[stencil.dims[line]]])
+    across = np.array(
+        [(k, side, stride if side else -stride) for k, side, stride in axes if k != line]
+    )
+    x, along = (
+        np.zeros(b.size),
+        np.array([line, stencil.strides[line], stencil.shape[stencil.dims[line]]]),
+    )
     if not _sweep(stencil.rates, system.kill, b, x, starts, across, along):
         raise Stalled("a pivot vanished")
     return x
@@ -102,7 +106,9 @@ def _sweep(
 
 
 @Kernel
-def _solve_line(down: Array, up: Array, inverse: Array, y: Array, x: Array, start: int, step: int) -> bool:
+def _solve_line(
+    down: Array, up: Array, inverse: Array, y: Array, x: Array, start: int, step: int
+) -> bool:
     carried = 0.0
     for j in range(y.size):
         y[j] = carried = y[j] * inverse[j] + down[U(start + j * step)] * inverse[j] * carried

@@ -9,7 +9,8 @@ import numpy as np
 from hjbfd._engine.task import Options, Task
 from hjbfd._errors import IllPosedError, ModelError, suggestion
 from hjbfd._linear.solver import METHODS
-from hjbfd._results.grid import Grid, check_memory, grid_sizes, make_axes, slices
+from hjbfd._results.grid import Grid, grid_sizes, make_axes, slices
+from hjbfd._results.memory import check_memory
 from hjbfd._spec.model import Model
 from hjbfd.operators._differences import SCHEMES
 

@@ -21,7 +21,7 @@ def provenance(model: Model) -> dict[str, Any]:
 
 
 def on_grid(task: Task, arrays: Mapping[str, Any], times: Any = None) -> xr.Dataset:
-    """Return arrays in the mesh's working order, after an axis of ``times`` if any, as a Dataset."""
+    """Return arrays in the mesh's working order, stacked over any ``times``, as a Dataset."""
     mesh = task.mesh
     coords = mesh.axes if times is None else {"t": times, **mesh.axes}
     shape, dims = (*([] if times is None else [len(times)]), *mesh.shape), tuple(coords)

@@ -1,0 +1,1 @@
+"""Error bars, from finer grids and wider ranges."""

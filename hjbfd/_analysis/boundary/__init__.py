@@ -1,0 +1,1 @@
+"""Free boundaries, located between the nodes."""

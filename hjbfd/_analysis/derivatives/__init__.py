@@ -1,0 +1,1 @@
+"""Derivatives of the value in the parameters."""

@@ -1,0 +1,1 @@
+"""A given policy: its value and its generator."""

@@ -1,0 +1,1 @@
+"""Solves over a grid of parameter values."""
