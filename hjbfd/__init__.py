@@ -55,7 +55,7 @@ __all__ = [
     "sweep",
 ]
 
-# xarray, numba and sympy take a third of a second each to import, so names load on first use.
+# xarray and numba take a third of a second each to import, so names load on first use.
 _HOMES = {
     **dict.fromkeys(("Control", "Event", "Impulse", "Regime", "Singular", "State"), "_spec.parts"),
     "Model": "_spec.model",

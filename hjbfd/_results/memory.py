@@ -43,5 +43,6 @@ def check_memory(model: Model, sizes: Mapping[str, int], kept: int) -> None:
         fewer = ", keep fewer slices with times=[0]" if kept > 2 else ""
         raise ModelError(
             f"grid: {shape} points need about {min(needed, 10**300) / 1e9:.3g} GB of memory, "
-            f"and the limit is {limit / 1e9:.3g} GB; use fewer points{fewer}, or set HJBFD_MEMORY_GB"
+            f"and the limit is {limit / 1e9:.3g} GB; use fewer points{fewer}, "
+            "or set HJBFD_MEMORY_GB"
         )
