@@ -115,7 +115,9 @@ def _start(state: Array, peak: Array, best: Array, height: Array) -> int:
     count = 0
     for i in range(best.size):
         s, x, fx = state[i], peak[X, i], peak[FX, i]
-        s[:6], drop = peak[:, i], 0.0
+        drop = 0.0
+        for k in range(W):  # a slice would take seconds longer to compile
+            s[k] = peak[k, i]
         for end, value in ((A, FA), (B, FB)):
             if abs(s[end]) == np.inf:
                 s[end], s[value] = x, fx
@@ -124,7 +126,8 @@ def _start(state: Array, peak: Array, best: Array, height: Array) -> int:
         if fx > -np.inf and (first or fx + 4 * drop > height[i]):
             count += 1
         else:
-            s[A:FA], s[FA:W] = best[i], height[i]
+            s[A] = s[X] = s[B] = best[i]
+            s[FA] = s[FX] = s[FB] = height[i]
         s[W], s[FW], s[V], s[FV] = s[A], s[FA], s[B], s[FB]
         s[STEP] = s[OLD_STEP] = s[B] - s[A]
         s[TOL], s[PROBES], s[NEXT] = _SMOOTH_TOL * max(abs(s[X]), 1e-3 * s[STEP]), 2, s[X]

@@ -1,7 +1,7 @@
 """LLVM IR to a callable function, through a cache of object code on disk.
 
 Numba needs seconds to infer the types of a model's kernel. Its own code generator, given the IR
-directly, needs some tens of milliseconds, so even small jobs repay compiling.
+directly, needs some ten milliseconds, so even small jobs repay compiling.
 """
 
 import contextlib

@@ -14,6 +14,8 @@ from hjbfd.operators._types import Array
 METHODS = ("auto", "direct", "multigrid", "amg")
 #: Above this many nodes, LU in three or more dimensions fills in too much to be a fallback.
 _LU_NODES = 20_000
+#: Up to this many nodes LU takes a millisecond, and needs nothing compiled.
+_SMALL = 700
 
 
 class LinearSolver:
@@ -60,7 +62,7 @@ class LinearSolver:
             yield "banded", functools.partial(narrow_lu, system, b, transpose)
         if method == "auto" and axes > 1 and not transpose and (plan := sweep_plan(stencil)):
             yield "sweep", functools.partial(sweep, system, b, plan)
-        if method == "multigrid" and axes or method == "auto" and axes > 1:
+        if method == "multigrid" and axes or method == "auto" and axes > 1 and b.size > _SMALL:
             yield "multigrid", functools.partial(self._cycles, system, b, rtol, transpose)
         if method == "amg" or method != "direct" and axes > 2 and b.size > _LU_NODES:
             yield "amg", amg
