@@ -13,6 +13,8 @@ def on_page_content(content: str, **_: Any) -> str:
     def mathml(match: re.Match[str]) -> str:
         tag, latex = match[1], html.unescape(match[2])
         display = "block" if tag == "div" else "inline"
-        return f'<{tag} class="equation">{convert(latex, display=display)}</{tag}>'
+        # The converter leaves the backslash in a sized brace.
+        math = re.sub(r">\\([{}])<", r">\1<", convert(latex, display=display))
+        return f'<{tag} class="equation">{math}</{tag}>'
 
     return _EQUATION.sub(mathml, content)

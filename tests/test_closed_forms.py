@@ -285,3 +285,50 @@ def test_the_second_order_step_on_irregular_times():
 
     assert error(41, 1) / error(81, 1) == pytest.approx(2, rel=0.05)
     assert error(41, 2) / error(81, 2) == pytest.approx(4, rel=0.1)
+
+
+def test_an_impulse_keeps_a_constraint_that_nothing_else_can():
+    """The economic order quantity: sqrt(2 x cost x demand) is both the lot and the running cost."""
+    order = Impulse({"q": Control(0)}, {"x": "x + q"}, 45)
+    x = State(0, 100, -10, at_min="constraint")
+    solution = hj.solve(
+        Model({"x": x}, reward="x", discount=1e-4, sense="min", impulses={"order": order})
+    )
+    assert 1e-4 * at(solution, x=0) == pytest.approx(30, abs=0.06)
+    assert float(solution.q[0]) == pytest.approx(30, abs=0.1)
+
+
+def test_a_push_keeps_a_constraint_against_noise():
+    x = State(0, 10, 0, 1, "constraint")
+    solution = hj.solve(Model({"x": x}, discount=0.5, singular={"inject": Singular({"x": 1}, -1)}))
+    assert at(solution, x=1) == pytest.approx(-np.exp(-1), abs=0.003)
+
+
+def test_a_queue_whose_jumps_would_leave_its_values():
+    events = {
+        "in": Event(1, jump={"q": "q + 1"}),
+        "out": Event("2*(q > 0)", jump={"q": "q - 1/q*q"}),
+    }
+    model = Model(
+        {"q": Regime([0, 1, 2], np.zeros((3, 3)))}, reward="-q", discount=0.1, events=events
+    )
+    matrix = np.array([[1.1, -1, 0], [-2, 3.1, -1], [0, -2, 2.1]])
+    np.testing.assert_allclose(hj.solve(model).value, np.linalg.solve(matrix, [0, -1, -2]))
+
+
+def test_small_transaction_costs_lose_little_against_merton():
+    states = {"x": State(0, 10, "0.02*x - c"), "y": State(0, 10, "0.06*y", "0.4*y")}
+    trades = {"buy": Singular({"x": -1.001, "y": 1}), "sell": Singular({"x": 0.999, "y": -1})}
+    model = Model(states, {"c": Control(0)}, reward="2*sqrt(c)", discount=0.15, singular=trades)
+    merton = 2 / np.sqrt(2 * 0.15 - 0.02 - 0.04**2 / 0.4**2)
+    coarse, fine = (
+        at(hj.solve(model, {"x": n, "y": n}), x=1, y=1) / np.sqrt(2) for n in (101, 201)
+    )
+    assert 2 * fine - coarse == pytest.approx(merton, rel=5e-3)
+
+
+def test_mertons_portfolio_with_a_horizon():
+    w = State(0.01, 100, "(0.02 + 0.04*p)*w", "0.2*p*w", "constraint", spacing="log")
+    solution = hj.solve(Model({"w": w}, {"p": Control()}, terminal="-1/w", horizon=1))
+    assert at(solution, w=1, t=0) == pytest.approx(-np.exp(-0.03), rel=1e-4)
+    assert at(solution, "p", w=1, t=0) == pytest.approx(0.5, rel=1e-3)

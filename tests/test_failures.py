@@ -71,6 +71,19 @@ FAULTS = {
     r'unbounded at x=0.*at_min = "constraint"': model(
         State(0, 2, "1 - u", 0.1), {"u": Control(0)}, reward="crra(u, 9)"
     ),
+    r'unbounded at x=0, t=.*volatility.*at_min = "constraint"': model(
+        State(0, 2, "0.04*u", "0.2*u"), {"u": Control()}, reward=0, terminal="-exp(-x)", horizon=1
+    ),
+    r'unbounded at x=2.*volatility.*at_max = "constraint"': model(
+        State(0, 2, "0.04*u", "0.2*u", "constraint", "linear"), {"u": Control()}, reward="-exp(-x)"
+    ),
+    r"controls.u: .*unbounded.*states.x.drift": model(State(0, 2, "u"), {"u": Control()}),
+    r"controls.u: .*unbounded.*reward": model(
+        State(0, 2, "sqrt(x) - x - u"), {"u": Control(0)}, reward="u"
+    ),
+    r"discount: the value is infinite.*past": model(
+        State(0, 99, "0.2*x", "0.2*x", at_max="linear"), reward=0, stopping="x - 1"
+    ),
     r"discount: the value is infinite.*rate of zero": model(discount=0),
     r"discount: the value is infinite.*negative": model(discount=-0.01),
     r"discount: the value is infinite.*linear edge": model(
@@ -118,6 +131,7 @@ def test_coarse_grids_do_not_hide_a_fault(message):
         ({"grid": {"x": np.nan}}, "grid.x: .*whole number"),
         ({"grid": {"x": "11"}}, "grid.x"),
         ({"grid": {"x": [0, 1, 1, 2]}}, "grid.x: .*strictly increasing"),
+        ({"grid": {"x": [0, 1, 1 + 1e-15, 2]}}, "grid.x: two points at 1"),
         ({"grid": {"x": [0, 1]}}, "grid.x: .*range is from 0 to 2"),
         ({"grid": {"x": 10**12}}, "GB of memory"),
         ({"grid": {"x": 10**400}}, "GB of memory"),
@@ -147,3 +161,30 @@ def test_an_iteration_that_does_not_settle_raises(monkeypatch, share, message):
     monkeypatch.setattr(howard.LinearSolver, "solve", lambda *given: share * exact(*given))
     with pytest.raises(hj.ConvergenceError, match=f"did not converge: .*{message}.*worst at x="):
         hj.solve(model(), {"x": 11})
+
+
+@pytest.mark.parametrize("reward", ["cos(6.283185307179586*t)", "x*(10.1 < t < 10.35)"])
+def test_a_default_time_grid_that_misses_a_formula_warns(reward):
+    with pytest.warns(RuntimeWarning, match="reward: it changes too fast in t"):
+        hj.solve(model(reward=reward, horizon=100), {"x": 3})
+
+
+def test_a_default_time_grid_that_follows_the_formulas_does_not():
+    slow = model(reward="(t < 45.3)*exp(-t/20) + sin(t/5)*x", horizon=100)
+    assert hj.solve(slow, {"x": 3}).sizes["t"] == 101
+
+
+def test_an_exit_too_rare_for_double_precision_is_refused():
+    def well(sigma):
+        return Model({"x": State(-1, 1, "-x", sigma, {"value": 1}, {"value": 0})})
+
+    assert float(hj.solve(well(0.3)).value.sel(x=0)) == pytest.approx(0.5, abs=1e-6)
+    with pytest.raises(hj.ConvergenceError, match="rounding decides"):
+        hj.solve(well(0.17))
+
+
+@pytest.mark.parametrize("regimes", [[0], [1, 0]])
+def test_a_solution_with_regimes_missing_or_reordered_is_refused(regimes):
+    huggett = hj.load("huggett")
+    with pytest.raises(hj.ModelError, match="every value of z"):
+        hj.generator(huggett, hj.solve(huggett, {"a": 20}).isel(z=regimes))

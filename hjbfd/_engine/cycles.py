@@ -4,13 +4,11 @@ import numpy as np
 
 from hjbfd._engine.faults import first_node
 from hjbfd._errors import IllPosedError
-from hjbfd._formulas.values import value_of
 from hjbfd._improvement import landing
 from hjbfd._improvement.bellman import Bellman
-from hjbfd._improvement.rows import FIRST_ACTION, action_codes, push
+from hjbfd._improvement.rows import FIRST_ACTION, action_codes
 from hjbfd._linear.system import System
 from hjbfd.operators._checks import reaching
-from hjbfd.operators._grids import strides_of
 from hjbfd.operators._stencil import Links
 from hjbfd.operators._types import Mask
 
@@ -90,18 +88,10 @@ def _free_impulses(bellman: Bellman) -> list[tuple[str, Links]]:
 
 
 def _free_pushes(bellman: Bellman) -> list[tuple[str, Links]]:
-    mesh, parsed, moves = bellman.mesh, bellman.problem.parsed, []
-    node = np.arange(mesh.size).reshape(mesh.shape)
-    strides = dict(zip(mesh.order, strides_of(mesh.shape), strict=True))
-    for name, singular in parsed.singular.items():
-        gain, shares = push(parsed, singular)
-        free = value_of(gain, bellman.scope) >= -_slack(bellman)
-        steps = [
-            Links.between(node, node + sign * strides[state], free * value_of(share, bellman.scope))
-            for state, pair in shares.items()
-            for sign, share in zip((-1, 1), pair, strict=True)
-        ]
-        moves.append((name, Links.joined(steps)))
+    moves = []
+    for name, step in bellman.problem.pushes.items():
+        gain, *ends = step.values(bellman.scope)
+        moves.append((name, landing.links(ends, (gain >= -_slack(bellman)) * 1.0)))
     return moves
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hjbfd._engine.faults import first_node
-from hjbfd._errors import IllPosedError
+from hjbfd._errors import ConvergenceError, IllPosedError
 from hjbfd._formulas.values import value_of
 from hjbfd._improvement.bellman import Bellman
 from hjbfd._improvement.rows import GO_ON
@@ -15,6 +15,8 @@ from hjbfd.operators._types import Array
 
 #: Howard steps in a row under policies whose value grows without end, before giving up.
 _PATIENCE = 60
+#: Each move of the chain can add a rounding error to the value.
+_MOST_MOVES = 1e13
 
 
 def _infinite(bellman: Bellman, node: int, cause: str, remedy: str) -> IllPosedError:
@@ -79,6 +81,21 @@ class Discounting:
         if (self._growing & (size > 0)).any():
             cause = "the discount rate is negative for too much of the time"
             raise _infinite(bellman, int(np.argmax(self._growing)), cause, remedy)
+
+    def check_rounding(self) -> None:
+        """Raise if the chain makes so many moves before it ends that rounding decides its value."""
+        if self._safe or self._endless.any():
+            return
+        system = self._bellman.system()
+        moves = system.stencil.transitions().outflow(system.kill.size)
+        if (np.abs(moves) < _MOST_MOVES * system.kill).all():
+            return
+        count = np.abs(self._lifetime(system, np.abs(moves)))
+        if not count.max() < _MOST_MOVES:
+            raise ConvergenceError(
+                f"discount: from {self._bellman.place(np.argmax(count))} the problem ends so rarely "
+                "that rounding decides the value; add some discounting, or use fewer points"
+            )
 
     def check_far_fields(self, singular: bool = False) -> None:
         """Raise if the state outgrows the discount past a linear edge, and the value follows it."""

@@ -85,14 +85,19 @@ def _bad_values(
         value = float(value_of(formula, numbers))
         used = {name: u for name, u in controls.items() if name in formula.symbols}
         if not math.isfinite(value) and (label != "stopping" or parsed.sign * value != -math.inf):
-            yield not_finite(label, value, {**point, **used}, bool(used))
+            yield not_finite(label, value, {**point, **used}, bool(used), parsed.sign)
 
 
-def not_finite(label: str, value: float, point: Mapping[str, float], steered: bool = False) -> str:
+def not_finite(
+    label: str, value: float, point: Mapping[str, float], steered: bool = False, sign: float = 1
+) -> str:
     what = "NaN" if math.isnan(value) else f"infinite ({value})"
     remedy = "move the state's range away from that point, or guard the formula with max or where"
-    if steered:
-        remedy = f"no better control is allowed there, so change the control's bounds, {remedy}"
+    if steered and value != math.inf * sign:
+        remedy = (
+            "no better control is allowed there; change the control's bounds, start the range "
+            "where there is some income, or give that edge a payoff, as in at_min = {value = ...}"
+        )
     return f"{label}: the formula is {what} at {place(point)}; {remedy}"
 
 
@@ -133,7 +138,8 @@ def _bad_jumps(parsed: Parsed, numbers: Mapping[str, float], where: str) -> Iter
         for state, formula in (event.jump or {}).items():
             end = value_of(formula, numbers)
             values = parsed.regimes[state].values if state in parsed.regimes else ()
-            if values and not any(math.isclose(end, value_of(x, numbers)) for x in values):
+            known = [value_of(x, numbers) for x in values]
+            if known and min(known) < end < max(known) and not np.isclose(end, known, atol=0).any():
                 yield (
                     f"events.{name}.jump.{state}: it leads to {end:.6g} from {where}, "
                     f"which is not among the values of {state}"

@@ -56,6 +56,8 @@ class Howard:
             if count > 1 and error > 0.7 * previous:
                 # An inexact value may be what holds the policy back.
                 forcing = max(forcing / 10, _TIGHTEST)
+            if count == 3 * _USUAL_STEPS and bellman.optimise:
+                reach.check_edges(self.task, bellman)
             if count > _USUAL_STEPS:
                 visits[mark := (f"{error:.6e}", f"{bellman.value.sum():.12e}")] += 1
                 if visits[mark] > 5:
@@ -98,6 +100,11 @@ class Howard:
         bellman = self.bellman
         where = bellman.place(np.argmax(bellman.out["error"]))
         self.discounting.check()
+        if self.task.times is None:
+            self.discounting.check_far_fields()
+        if bellman.optimise:
+            reach.check_edges(self.task, bellman)
+            reach.check_runaway(self.task, bellman)
         check_free_cycles(bellman)
         linear = any(
             edge.kind == "linear"

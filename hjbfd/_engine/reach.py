@@ -19,6 +19,7 @@ from hjbfd.operators._grids import resampled
 
 _GROWTH = 1e3
 _MOST_GROWTH = 1e13
+_OPEN = ("reflect", "slope", "linear")
 
 
 def at_reach(bellman: Bellman) -> dict[str, Any]:
@@ -26,24 +27,61 @@ def at_reach(bellman: Bellman) -> dict[str, Any]:
     found = {}
     for name, base_of in bellman.problem.unbounded.items():
         u, (base,) = bellman.controls()[name], base_of(bellman.scope)
-        reach, control = (
-            0.999 * bellman.scope[symbols.reach(name).data],
-            bellman.problem.parsed.controls[name],
-        )
-        if (
-            control.max is None
-            and u.max() >= np.min(base) + reach
-            or control.min is None
-            and u.min() <= np.max(base) - reach
-        ):
+        reach = 0.999 * bellman.scope[symbols.reach(name).data]
+        if u.max() >= np.min(base) + reach or u.min() <= np.max(base) - reach:
             found[name] = np.abs(u - base) >= reach
     return found
 
 
+def _held(bellman: Bellman) -> dict[str, Any]:
+    masks = {name: mask & (bellman.choice == GO_ON) for name, mask in at_reach(bellman).items()}
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
+def check_edges(task: Task, bellman: Bellman) -> None:
+    """Raise if a control would run off on an edge, however far it were let go.
+
+    Reflection refunds any noise, and a linear edge sees no risk, so nothing holds it back there.
+    """
+    if not (held := _held(bellman)):
+        return
+    probe = task.bellman(bellman.mesh.axes)
+    probe.value[...] = bellman.value
+    if task.times is not None:
+        probe.set_time(bellman.scope["t"], 0.0)
+    probe.set_reach({name: _MOST_GROWTH * task.reach[name] for name in held})
+    probe.improve()
+    for control, far in at_reach(probe).items():
+        for name, state in task.parsed.continuous.items():
+            for side, edge in enumerate(task.parsed.edges(name)):
+                found = (
+                    far
+                    & held.get(control, False)
+                    & (probe.scope[name] == probe.mesh.axes[name][-side])
+                )
+                if edge.kind in _OPEN and control in state.volatility.symbols and found.any():
+                    raise _unbounded(
+                        probe, control, first_node(probe, found), _edge_remedy(name, side)
+                    )
+
+
+def check_runaway(task: Task, bellman: Bellman) -> None:
+    """Raise if an iteration has failed after a control outgrew its first reach."""
+    for name, u in bellman.controls().items():
+        if name in task.reach and task.reach[name] > task.first_reach[name]:
+            raise _unbounded(bellman, name, int(np.abs(u).argmax()))
+
+
+def _edge_remedy(state: str, side: int) -> str:
+    key = ("at_min", "at_max")[side]
+    return f'or set states.{state}.{key} = "constraint", as this edge puts no price on leaving'
+
+
 def widen(task: Task, bellman: Bellman) -> bool:
     """Extend the reach of the controls that it holds back, and return whether there were any."""
-    going_on = bellman.choice == GO_ON
-    held = {name: far for name, mask in at_reach(bellman).items() if (far := mask & going_on).any()}
+    held = _held(bellman)
+    if held:
+        check_edges(task, bellman)
     for name, mask in held.items():
         if task.reach[name] > _MOST_GROWTH * task.first_reach[name]:
             raise _unbounded(bellman, name, first_node(bellman, mask))
@@ -91,7 +129,7 @@ def check_reflections(task: Task) -> None:
             if u in state.drift.symbols and _acts_only_on(task, u, name)
         ]
         if open_sides and controls:
-            _check_edges(task, name, open_sides, controls)
+            _check_outflow(task, name, open_sides, controls)
 
 
 def _acts_only_on(task: Task, control: str, state: str) -> bool:
@@ -99,7 +137,7 @@ def _acts_only_on(task: Task, control: str, state: str) -> bool:
     return all(label in own or control not in f.symbols for label, f in task.parsed.formulas())
 
 
-def _check_edges(task: Task, state: str, sides: list[int], controls: list[str]) -> None:
+def _check_outflow(task: Task, state: str, sides: list[int], controls: list[str]) -> None:
     axes = task.mesh.axes
     bellman = task.bellman(
         axes | {name: resampled(axes[name], 3) for name in task.parsed.continuous}
@@ -114,6 +152,6 @@ def _check_edges(task: Task, state: str, sides: list[int], controls: list[str]) 
             edge = bellman.scope[state] == axes[state][-side]
             leaving = mask & edge & (drift > 0 if side else drift < 0) & (bellman.choice >= GO_ON)
             if leaving.any():
-                key = ("at_min", "at_max")[side]
-                remedy = f'or set states.{state}.{key} = "constraint": reflection refunds it'
-                raise _unbounded(bellman, u, first_node(bellman, leaving), remedy)
+                raise _unbounded(
+                    bellman, u, first_node(bellman, leaving), _edge_remedy(state, side)
+                )

@@ -39,6 +39,7 @@ def solve_stationary(task: Task, guess: Array | None = None) -> tuple[Frame, Rep
         _start(task, howard.bellman)
         howard.run(task.options.tol)
     howard.discounting.check_far_fields()
+    howard.discounting.check_rounding()
     frame = frame_of(howard.bellman)
     check_free_cycles(howard.bellman)
     return frame, howard.report
@@ -49,6 +50,7 @@ def evaluate_stationary(task: Task, plan: Callable[[Bellman], Policy]) -> tuple[
     howard.bellman.follow(plan(howard.bellman))
     howard.run(task.options.tol)
     howard.discounting.check_far_fields()
+    howard.discounting.check_rounding()
     return frame_of(howard.bellman), howard.report
 
 

@@ -1,6 +1,6 @@
 """The discrete Bellman equation on one grid: a value, its best rows, and their linear system."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,10 +168,18 @@ class Bellman:
             parts.append(Links(source, source + self._shifts[key], rate[source]))
         for k, ends in enumerate(self.problem.landings):
             parts.append(landing.links(ends.values(self.chosen_scope()), self.out["jump", k]))
-        for name, impulse in self.impulses.items():
-            leaving, positions = impulse.landing()
-            taken = self.choice == action_codes(self.problem.parsed)[name]
-            parts.append(
-                landing.links(positions, np.where(taken, self.out["stiffness"] / leaving, 0))
+        return Links.joined([*parts, *self._interventions()])
+
+    def _interventions(self) -> Iterator[Links]:
+        """Yield the steps of the impulses, and of the pushes that do not follow an axis."""
+        parsed = self.problem.parsed
+        for name, code in action_codes(parsed).items():
+            if name in self.impulses:
+                leaving, ends = self.impulses[name].landing()
+            elif len(parsed.singular[name].direction) > 1:
+                leaving, ends = 1, self.problem.pushes[name].values(self.scope)[1:]
+            else:
+                continue
+            yield landing.links(
+                ends, np.where(self.choice == code, self.out["stiffness"] / leaving, 0)
             )
-        return Links.joined(parts)

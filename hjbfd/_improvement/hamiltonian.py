@@ -44,9 +44,7 @@ class Hamiltonian:
         events = parsed.events.values()
         self.kill = parsed.discount + total(e.rate for e in events if e.jump is None)
         self.flow = parsed.sign * (parsed.reward + total(e.rate * e.payoff for e in events))
-        self.jumps = [
-            (e.rate, landing.positions(parsed, order, e.jump)) for e in events if e.jump is not None
-        ]
+        self.jumps = [(e.rate, self._landing(e.rate, e.jump)) for e in events if e.jump is not None]
         self.switches = {
             (name, step): rate
             for name, regime in parsed.regimes.items()
@@ -60,6 +58,14 @@ class Hamiltonian:
 
     def is_steered(self, formula: Expr) -> bool:
         return not formula.symbols.isdisjoint(self.parsed.controls)
+
+    def _landing(self, rate: Expr, jump: dict[str, Expr]) -> list[Expr]:
+        ends = landing.positions(self.parsed, self.order, landing.clipped(self.parsed, jump))
+        if self.is_steered(rate):
+            return ends
+        # Where an event never happens, its jump need not make sense.
+        idle = apply("eq", rate, 0)
+        return [where(idle, symbols.index(n), end) for n, end in zip(self.order, ends, strict=True)]
 
     def _switching(self, name: str, step: int) -> Expr:
         """Return the rate from each regime to the one ``step`` places on."""
@@ -131,12 +137,23 @@ class Hamiltonian:
             terms.append(call(_cross_terms, self.split, VALUE))
         return total(terms)
 
+    def _barred(self, name: str) -> Expr:
+        """Return the outward normal on a state's constraints, and zero elsewhere."""
+        normal = on_edge(name, 1) - on_edge(name, 0)
+        return apply("hoist", self.on_edges(name, "constraint", lambda _: 1) * normal)
+
+    def leak(self, name: str) -> Expr:
+        """Return the test that the state would cross a constraint, were it not reflected."""
+        outward, sigma = self._barred(name), self.parsed.continuous[name].volatility
+        noise = abs(outward * sigma) > ROUNDING * magnitude(sigma)
+        return ZERO if outward is ZERO else (outward * self.settled_drift(name) > 0) + noise
+
     def violations(self) -> list[Expr]:
         """Return, for each state, how badly the controls would let it through a constraint."""
         found = []
         for name in self.axes:
             state = self.parsed.continuous[name]
-            outward = apply("hoist", self.on_edges(name, "constraint", lambda _: 1) * _normal(name))
+            outward = self._barred(name)
             if outward is not ZERO and self.is_steered(state.drift):
                 found.append(2 * (outward * state.drift > ROUNDING * magnitude(state.drift)))
             if outward is not ZERO and self.is_steered(state.volatility):
@@ -156,10 +173,6 @@ class Hamiltonian:
         if not any(n.op in ("add", "sub") and self.is_steered(n) for n in ordered([drift])):
             return drift
         return where(abs(drift) < ROUNDING * magnitude(drift), 0, drift)
-
-
-def _normal(name: str) -> Expr:
-    return on_edge(name, 1) - on_edge(name, 0)
 
 
 def _cross_terms(split: Split, value: Any) -> Any:

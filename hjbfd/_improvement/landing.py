@@ -1,11 +1,12 @@
 """Where a jump lands on the grid, and the transitions that this makes."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from hjbfd._formulas.expression import Expr, call, constant, maximum, where
+from hjbfd._formulas.expression import Expr, call, constant, maximum, minimum, where
 from hjbfd._improvement import symbols
 from hjbfd._spec.parsed import Parsed
 from hjbfd.operators._interpolation import corners, interpolate, position_of
@@ -31,6 +32,17 @@ def positions(parsed: Parsed, order: Sequence[str], jump: Mapping[str, Expr]) ->
         return found
 
     return [position(name) for name in order]
+
+
+def clipped(parsed: Parsed, jump: Mapping[str, Expr]) -> dict[str, Expr]:
+    """Return a jump that takes no regime beyond its least and its greatest value."""
+    inside = dict(jump)
+    for name in jump.keys() & parsed.regimes.keys():
+        lowest, highest = (
+            functools.reduce(f, parsed.regimes[name].values) for f in (minimum, maximum)
+        )
+        inside[name] = minimum(maximum(jump[name], lowest), highest)
+    return inside
 
 
 def value_at(landing: Sequence[Expr]) -> Expr:

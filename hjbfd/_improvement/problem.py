@@ -6,6 +6,7 @@ from hjbfd._formulas.values import Evaluator
 from hjbfd._improvement.hamiltonian import Hamiltonian
 from hjbfd._improvement.impulses import ImpulsePlan
 from hjbfd._improvement.plan import Plan, Range
+from hjbfd._improvement.pushes import push
 from hjbfd._improvement.rows import Rows, is_scale_free
 from hjbfd._kernels.program import Program
 from hjbfd._spec.parsed import Parsed
@@ -61,6 +62,12 @@ class Problem:
     @functools.cached_property
     def landings(self) -> list[Program]:
         return [Program(ends) for _, ends in self.hamiltonian.jumps]
+
+    @functools.cached_property
+    def pushes(self) -> dict[str, Program]:
+        """For each singular control, the gain of a step and then the position that it lands on."""
+        steps = {n: push(self.parsed, self.order, s) for n, s in self.parsed.singular.items()}
+        return {name: Program([step.gain, *step.ends]) for name, step in steps.items()}
 
     @functools.cached_property
     def split(self) -> Program | None:

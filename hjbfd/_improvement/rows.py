@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,21 +19,17 @@ from hjbfd._formulas.expression import (
     where,
 )
 from hjbfd._improvement import symbols
-from hjbfd._improvement.hamiltonian import ROUNDING, Hamiltonian, on_edge
+from hjbfd._improvement.hamiltonian import ROUNDING, Hamiltonian
+from hjbfd._improvement.pushes import push
 from hjbfd._improvement.symbols import CHOICE, INERTIA, VALUE
 from hjbfd._kernels.program import Program
-from hjbfd._spec.parsed import Parsed, ParsedSingular
+from hjbfd._spec.parsed import Parsed
 
 #: The codes of the rows. Each impulse, then each push, has one from ``FIRST_ACTION`` on.
 ABSORB, GO_ON, STOP, FIRST_ACTION = -1, 0, 1, 2
 #: The share of the value's size, times the diagonal, that rounding can leave in a residual.
 _NOISE = 8 * float(np.finfo(float).eps)
 NEVER = constant(-math.inf)
-
-
-class Push(NamedTuple):
-    gain: Expr  # from one step of it
-    shares: dict[str, tuple[Expr, Expr]]  # of the step that go down and up each axis
 
 
 def action_codes(parsed: Parsed) -> dict[str, int]:
@@ -51,26 +47,6 @@ def is_scale_free(parsed: Parsed) -> bool:
     )
 
 
-def push(parsed: Parsed, singular: ParsedSingular) -> Push:
-    speeds, blocked, change = {}, ZERO, parsed.sign * singular.payoff
-    for name, amount in singular.direction.items():
-        h = symbols.spacing(name)
-        down, up = maximum(-amount, 0), maximum(amount, 0)
-        blocked += on_edge(name, 0) * (down > 0) + on_edge(name, 1) * (up > 0)
-        width = apply("hoist", maximum(h.below, h.above))  # on an edge, the one cell there is
-        speeds[name] = (
-            down / where(h.below > 0, h.below, width),
-            up / where(h.above > 0, h.above, width),
-        )
-        for speed, step in zip(speeds[name], (-1, 1), strict=True):
-            change += speed * (symbols.neighbour(name, step) - VALUE)
-    whole = total(speed for pair in speeds.values() for speed in pair)
-    still = where(change > 0, change + symbols.TYPICAL, NEVER)  # paid without moving: a cycle
-    divisor = where(whole > 0, whole, 1)
-    shares = {name: (down / divisor, up / divisor) for name, (down, up) in speeds.items()}
-    return Push(where(blocked, NEVER, where(whole <= 0, still, change / divisor)), shares)
-
-
 class Rows:
     """The expressions for a Howard step, by name, and the program that computes them.
 
@@ -82,7 +58,7 @@ class Rows:
         self._hamiltonian, self._parsed = hamiltonian, hamiltonian.parsed
         parsed, self._optimise = self._parsed, best is not None
         self._codes = action_codes(parsed)
-        self._pushes = {name: push(parsed, singular) for name, singular in parsed.singular.items()}
+        self._pushes = {n: push(parsed, hamiltonian.order, s) for n, s in parsed.singular.items()}
         self._motion = {
             n: hamiltonian.motion(n, hamiltonian.settled_drift(n)) for n in hamiltonian.axes
         }
@@ -118,6 +94,8 @@ class Rows:
         going_on = hamiltonian.off_axes() + total(m.change for m in self._motion.values())
         if self._parsed.horizon is not None:
             going_on += INERTIA * (symbols.LATER - VALUE)
+        if self._optimise:
+            going_on = where(self._must_act(), NEVER, going_on)
         choice, residual = self._choose(going_on)
         stiffness, fault = self._stiffness, self._fault()
         absorbed, payoff = hamiltonian.absorption()
@@ -140,9 +118,21 @@ class Rows:
             formulas["choice"] = choice
         if choice is not ZERO and self._optimise:
             formulas["lead"] = (residual - going_on) / unit
-        if self._parsed.impulses:
+        if self._parsed.impulses or self._parsed.singular:
             formulas["stiffness"] = stiffness
         return formulas
+
+    def _must_act(self) -> Expr:
+        """Return the test that going on would break a constraint that an intervention can keep."""
+        gains, parsed, forced = self._gains(), self._parsed, ZERO
+        moves = {name: impulse.jump for name, impulse in parsed.impulses.items()}
+        moves |= {name: singular.direction for name, singular in parsed.singular.items()}
+        for name, moved in moves.items():
+            leaks = total(
+                self._hamiltonian.leak(state) for state in parsed.continuous if state in moved
+            )
+            forced += leaks * (gains[self._codes[name]] > NEVER)
+        return forced
 
     def _gains(self) -> dict[int, Expr]:
         """Return what each alternative to going on would add to the value."""
@@ -175,9 +165,10 @@ class Rows:
             for side, rate in enumerate(motion[:2]):
                 rate = where(running, rate, 0)
                 for action, step in self._pushes.items():
-                    share = step.shares.get(name, (ZERO, ZERO))[side]
-                    pushing = apply("eq", choice, self._codes[action])
-                    rate = where(pushing, self._stiffness * share, rate)
+                    if name in step.cells and not step.is_oblique:
+                        share = maximum((2 * side - 1) * step.cells[name], 0)
+                        pushing = apply("eq", choice, self._codes[action])
+                        rate = where(pushing, self._stiffness * share, rate)
                 rates["rate", name, side] = rate
         for key, rate in self._hamiltonian.switches.items():
             rates["switch", *key] = where(running, maximum(rate, 0), 0)

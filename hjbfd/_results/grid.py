@@ -92,7 +92,19 @@ def _axis(name: str, given: Any, ends: tuple[float, float], n: int, *shape: Any)
             f"is from {ends[0]:.10g} to {ends[1]:.10g}; include both ends, or change the range"
         )
     x[0], x[-1] = ends
+    if np.ndim(given) and name != "t":
+        _check_gaps(name, x)
     return x
+
+
+def _check_gaps(name: str, x: Array) -> None:
+    h = np.diff(x)
+    twins = h < _CLOSE * np.maximum(np.append(h[1:], 0), np.append(0, h[:-1]))
+    if twins.any():
+        raise ModelError(
+            f"grid.{name}: two points at {x[np.argmax(twins)]:.6g} differ by little more than "
+            "rounding; drop one, for instance with np.unique(points.round(10))"
+        )
 
 
 def slices(points: Array, times: Any) -> tuple[Array, list[int]]:

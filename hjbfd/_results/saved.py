@@ -30,6 +30,12 @@ def check_solution(model: Model, solution: Any, label: str = "solution") -> None
             f"{label}: it is over ({', '.join(map(str, solution.dims))}), but the model needs "
             f"({', '.join(wanted)}); select one point of any other dimension"
         )
+    for name, regime in parsed.regimes.items():
+        own = [float(value_of(value, model.parameters)) for value in regime.values]
+        found = solution[name].to_numpy().tolist()
+        # Other values are those of another parameter; the same ones out of order are a mistake.
+        if len(found) != len(own) or found != own and sorted(found) == sorted(own):
+            raise ModelError(f"{label}: it needs every value of {name}, in the order {own}")
     for name in parsed.controls:
         if name not in solution:
             raise ModelError(f"{label}: it has no control {name!r}; is it this model's?")

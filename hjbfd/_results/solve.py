@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from hjbfd._engine.horizon import solve_horizon
 from hjbfd._engine.progress import Progress
 from hjbfd._engine.stationary import solve_stationary
+from hjbfd._engine.task import Task
+from hjbfd._results.aliasing import check_time_grid
 from hjbfd._results.arguments import checked_options, make_task
 from hjbfd._results.dataset import solution
 from hjbfd._results.grid import Grid
@@ -76,9 +78,15 @@ def solve(
     """
     options = checked_options(scheme, tol, linear_solver, time_order)
     task, keep = make_task(model, grid, times, options)
+    if task.times is not None and model.time_points is None and "t" not in (grid or {}):
+        check_time_grid(model, task.times)
     start = None if guess is None else starting_value(model, task, guess)
     steps = None if task.times is None else task.times.size - 1
     with Progress(progress, total=steps) as task.progress:
-        if task.times is None:
-            return solution(model, task, keep, *solve_stationary(task, start))
-        return solution(model, task, keep, *solve_horizon(task, keep))
+        return solved(model, task, keep, start)
+
+
+def solved(model: Model, task: Task, keep: list[int], start: Any = None) -> xr.Dataset:
+    """Run a task whose arguments have been checked."""
+    found = solve_stationary(task, start) if task.times is None else solve_horizon(task, keep)
+    return solution(model, task, keep, *found)
