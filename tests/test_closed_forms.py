@@ -332,3 +332,61 @@ def test_mertons_portfolio_with_a_horizon():
     solution = hj.solve(Model({"w": w}, {"p": Control()}, terminal="-1/w", horizon=1))
     assert at(solution, w=1, t=0) == pytest.approx(-np.exp(-0.03), rel=1e-4)
     assert at(solution, "p", w=1, t=0) == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"horizon": 30, "time_points": 11},
+        {"horizon": 5, "terminal": "crra(a + y, g)"},
+        {"stopping": -1e9},
+    ],
+)
+@pytest.mark.parametrize("aversion", [0.5, 2, 3.3, 10])
+def test_crra_with_income_in_dollars(aversion, fields):
+    states = {
+        "a": State(0, "20*y", "0.03*a + z*y - c"),
+        "z": Regime([0.5, 1], [[0, 0.5], [0.1, 0]]),
+    }
+    model = Model(
+        states,
+        {"c": Control(0)},
+        reward="crra(c, g)",
+        discount=0.05,
+        parameters={"y": 1, "g": aversion},
+        **fields,
+    )
+    plain, dollars = (hj.solve(model.with_parameters(y=y), {"a": 50}) for y in (1, 5e4))
+    before = {"t": slice(0, -1)} if model.horizon else {}
+    np.testing.assert_allclose(dollars.c[before] / 5e4, plain.c[before], rtol=1e-5)
+    np.testing.assert_allclose(hj.evaluate(model, plain).value, plain.value, rtol=1e-7, atol=1e-7)
+
+
+def test_a_large_constant_in_the_reward_does_not_loosen_the_tolerance():
+    model = Model(
+        {"a": State(0, 20, "1 + 0.03*a - c")}, {"c": Control(0)}, reward="-1/c", discount=0.05
+    )
+    np.testing.assert_allclose(
+        hj.solve(model.replace(reward="1e6 - 1/c")).c, hj.solve(model).c, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("reward", "control", "value"),
+    [
+        ("a^0.3*b^0.3*d^0.3 - 0.3*(a + b + d)", Control(0), 0.1),
+        ("a*b*d - 0.2*(a + b + d)", Control(0, 1), 0.4),
+        ("log(a) + 2*log(b) + 3*log(1 - a - b) - d", Control(0, 1), -np.log(6 * 9 * 8)),
+    ],
+)
+def test_complementary_controls_leave_the_corner(reward, control, value):
+    model = Model({"x": State(0, 1)}, dict.fromkeys("abd", control), reward=reward, discount=1)
+    np.testing.assert_allclose(hj.solve(model, {"x": 3}).value, value, rtol=1e-7)
+
+
+def test_an_unstable_regulator_between_linear_edges():
+    x = State(-4, 4, "0.3*x + u", 0.5, "linear", "linear")
+    model = Model({"x": x}, {"u": Control()}, reward="x^2 + u^2", discount=0.05, sense="min")
+    p = solve_continuous_are([[0.275]], [[1]], [[1]], [[1]]).item()
+    assert at(hj.solve(model), x=0) == pytest.approx(0.25 * p / 0.05, rel=1e-4)

@@ -93,8 +93,8 @@ class Discounting:
         count = np.abs(self._lifetime(system, np.abs(moves)))
         if not count.max() < _MOST_MOVES:
             raise ConvergenceError(
-                f"discount: from {self._bellman.place(np.argmax(count))} the problem ends so rarely "
-                "that rounding decides the value; add some discounting, or use fewer points"
+                f"discount: from {self._bellman.place(np.argmax(count))} the problem ends so "
+                "rarely that rounding decides the value; add some discounting, or use fewer points"
             )
 
     def check_far_fields(self, singular: bool = False) -> None:
@@ -124,6 +124,8 @@ class Discounting:
         )
         if far.any():
             cause = f"{name} grows at least as fast past its linear edge"
-            raise _infinite(
-                bellman, first_node(bellman, far), cause, f"or lower states.{name}.drift"
+            remedy = (
+                f"or lower states.{name}.drift; if the payoffs do not grow with {name}, as those "
+                'of a put do not, make that edge "reflect"'
             )
+            raise _infinite(bellman, first_node(bellman, far), cause, remedy)

@@ -106,12 +106,9 @@ class Howard:
             reach.check_edges(self.task, bellman)
             reach.check_runaway(self.task, bellman)
         check_free_cycles(bellman)
-        linear = any(
-            edge.kind == "linear"
-            for name in self.task.parsed.continuous
-            for edge in self.task.parsed.edges(name)
-        )
-        remedies = ['replace a "linear" edge, which is not monotone'] * linear
+        remedies = [
+            'replace a "linear" edge, which is not monotone'
+        ] * self.task.parsed.has_linear_edge
         remedies += [
             "bound the controls",
             'try linear_solver="direct" or another grid',

@@ -15,6 +15,7 @@ from hjbfd._engine.inspection import Inspection
 from hjbfd._engine.reach import check_reflections
 from hjbfd._engine.task import Report, Task
 from hjbfd._errors import ConvergenceError, ModelError
+from hjbfd._improvement import symbols
 from hjbfd._improvement.bellman import Bellman, Policy
 from hjbfd._improvement.mesh import Mesh
 from hjbfd.operators._grids import resampled
@@ -35,9 +36,7 @@ def solve_stationary(task: Task, guess: Array | None = None) -> tuple[Frame, Rep
     howard = Howard(task, task.bellman())
     Inspection.run(howard.bellman)
     if guess is None or not _converges_from(howard, task.parsed.sign * guess):
-        howard = howard if guess is None else Howard(task, task.bellman())
-        _start(task, howard.bellman)
-        howard.run(task.options.tol)
+        howard = _from_scratch(howard if guess is None else Howard(task, task.bellman()))
     howard.discounting.check_far_fields()
     howard.discounting.check_rounding()
     frame = frame_of(howard.bellman)
@@ -52,6 +51,33 @@ def evaluate_stationary(task: Task, plan: Callable[[Bellman], Policy]) -> tuple[
     howard.discounting.check_far_fields()
     howard.discounting.check_rounding()
     return frame_of(howard.bellman), howard.report
+
+
+def _from_scratch(howard: Howard) -> Howard:
+    task = howard.task
+    try:
+        _start(task, howard.bellman)
+        howard.run(task.options.tol)
+        howard.discounting.check_far_fields()
+    except ConvergenceError as first:
+        if not task.parsed.has_linear_edge:
+            raise
+        # Past a linear edge the myopic policy may be worth minus infinity, though others are not.
+        howard = Howard(task, task.bellman())
+        try:
+            howard.bellman.value[...] = _reflected_value(task)
+            howard.run(task.options.tol)
+        except ConvergenceError:
+            raise first from None
+    return howard
+
+
+def _reflected_value(task: Task) -> Array:
+    task.reach |= task.first_reach
+    bellman = task.bellman()
+    bellman.scope |= {symbols.spacing(name).curved.data: 1.0 for name in task.parsed.continuous}
+    Howard(task, bellman).run(_COARSE_TOL)
+    return bellman.value
 
 
 def _converges_from(howard: Howard, guess: Array) -> bool:

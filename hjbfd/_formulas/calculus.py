@@ -44,6 +44,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "erfcx": lambda f, a: (2 * a * f - _GAUSS,),
     "normcdf": lambda f, a: (apply("exp", -a * a / 2) / math.sqrt(2 * math.pi),),
     "crra": lambda f, c, g: (c**-g, _crra_by_aversion(f, c, g)),
+    "isoelastic": lambda f, c, g: (c**-g, f * (1 / (1 - g) - apply("log", c))),
     "hoist": lambda f, a: (1,),
 }
 

@@ -52,8 +52,11 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "normcdf": _special("ndtr"),
     "crra": _crra,
     # The rest are not in the formula language.
+    "isoelastic": lambda c, g: np.where(c < 0, np.nan, np.power(c, 1 - g) / (1 - g)),
     "hoist": lambda x: x,  # marks a term that is worth computing once per grid
     "two_to": lambda n: (_bits(n + (2.0**52 + 1023)) << np.uint64(52)).view(float),  # whole n
     "exponent": lambda x: (_bits(x) >> np.uint64(52)) - 1023.0,  # of a positive x, in base 2
 }
+#: The operations whose second argument is an exponent.
+POWERS = ("pow", "crra", "isoelastic")
 COMPARISONS = ("lt", "le", "eq", "ne")

@@ -16,7 +16,7 @@ from hjbfd._formulas.expression import (
     symbol,
     where,
 )
-from hjbfd._formulas.primitives import COMPARISONS
+from hjbfd._formulas.primitives import COMPARISONS, POWERS
 
 #: ("pow", base, exponent), ("exp", base, 1) or ("log", base, 1), the base affine in the variable.
 Atom = tuple[str, Expr, Expr]
@@ -193,7 +193,7 @@ def smooth_pieces(root: Expr, name: str) -> tuple[list[Expr], dict[Expr, bool]] 
 
 def _radicands(nodes: list[Expr]) -> list[Expr]:
     """Return the terms whose zeros end the domain of a fractional power."""
-    fractional = [n for n in nodes if n.op in ("pow", "crra") and not is_integer(n.args[1])]
+    fractional = [n for n in nodes if n.op in POWERS and not is_integer(n.args[1])]
     return [n.args[0] for n in fractional + [n for n in nodes if n.op == "sqrt"]]
 
 

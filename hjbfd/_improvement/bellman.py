@@ -50,14 +50,14 @@ class Bellman:
         self.choice = self.out.get("choice", np.zeros(()))
         self.later = np.zeros(mesh.shape if parsed.horizon else ())
         self.banned = np.zeros(mesh.shape if parsed.impulses or parsed.singular else ())
-        self._typical = np.zeros(())
+        self._typical, self._spread = np.zeros(()), np.zeros(())
         self.impulses = {plan.name: ImpulseSearch(plan, mesh) for plan in problem.impulses}
         groups = problem.plan.groups if optimise else []
         self._searches = [
             OuterSearch(g, parsed.controls, problem.plan.ranges, mesh.shape) for g in groups
         ]
         live = {symbols.CHOICE: self.choice, symbols.LATER: self.later, symbols.BANNED: self.banned}
-        live |= {symbols.TYPICAL: self._typical}
+        live |= {symbols.TYPICAL: self._typical, symbols.SPREAD: self._spread}
         live |= {symbols.gain(name): search.gain for name, search in self.impulses.items()}
         self.scope |= {variable.data: array for variable, array in live.items()}
         self.scope[symbols.INERTIA.data] = 0.0
@@ -121,6 +121,8 @@ class Bellman:
         self._typical[()] = (
             np.abs(self.value, out=self.out["error"]).sum() / self.mesh.size + 1e-290
         )
+        sample = self.value.ravel()[:: 1 if self.mesh.size < 5000 else 97]
+        self._spread[()] = 100 * (sample.max() - sample.min()) + 1e-6 * self.typical
         for search in self._searches:
             search(self.scope)
         for impulse in self.impulses.values():

@@ -89,6 +89,8 @@ class OuterSearch:
 
     def _ascend(self, u: Controls) -> Controls:
         """Run Powell's method, whose conjugate directions finish a quadratic in a few rounds."""
+        if len(self._smooth) > 1:
+            u = self._better(u, self._along_diagonal(u))
         if self._smooth:
             u = self._along_control(u, self._smooth[-1])
         directions: list[Controls] = []
@@ -118,6 +120,24 @@ class OuterSearch:
         ]
         table = np.sort(self._clip(name, np.concatenate(points)), axis=0)
         return u | {name: self._line(lambda x: self._score(u | {name: x}, program), table, seeds)}
+
+    def _along_diagonal(self, u: Controls) -> Controls:
+        """Raise all the controls together: complements gain nothing from zero one at a time."""
+
+        def moved(s: Array) -> Controls:
+            new = {}
+            for name in self._smooth:
+                (lower, upper, base), control = self._limit[name], self._controls[name]
+                if control.min and control.max:
+                    new[name] = lower + s * (upper - lower)
+                else:
+                    new[name] = base + _DECADES[1] ** (1 - s) * (
+                        (lower if control.max else upper) - base
+                    )
+            return u | new
+
+        table = np.multiply.outer(np.linspace(0, 1, 33), self._full(1))
+        return moved(self._line(lambda s: self._score(moved(s)), table, [self._full(0)]))
 
     def _along_direction(self, u: Controls, direction: Controls) -> Controls:
         def moved(s: Array) -> Controls:

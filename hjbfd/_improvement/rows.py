@@ -64,6 +64,8 @@ class Rows:
         }
         self._fading = maximum(hamiltonian.kill, 0) + symbols.SLOWEST
         self._size = self._value_size()
+        #: The residual of a relative error of one. A constant in the value must not loosen it.
+        self._unit = minimum(self._size, symbols.SPREAD) * self._fading
         outflow = [abs(motion.down) + abs(motion.up) for motion in self._motion.values()]
         outflow += [*hamiltonian.switches.values(), *(rate for rate, _ in hamiltonian.jumps)]
         outflow += [self._cross_rate(name) for name in hamiltonian.correlated]
@@ -104,7 +106,7 @@ class Rows:
             absorbed, where(stiffness < math.inf, stiffness, symbols.SLOWEST), stiffness
         )
         residual = where(absorbed, stiffness * (payoff - VALUE), residual)
-        unit = self._size * where(absorbed, stiffness, self._fading)
+        unit = where(absorbed, self._size * stiffness, self._unit)
         excess = abs(residual) - _NOISE * stiffness * self._size
         error = minimum(maximum(excess, 0) / unit, 1e300) + (residual - residual)
         running, ended = apply("eq", choice, GO_ON), choice < FIRST_ACTION
@@ -149,7 +151,7 @@ class Rows:
 
     def _choose(self, going_on: Expr) -> tuple[Expr, Expr]:
         # The last choice keeps a near-tie, or rounding could swap two rows for ever.
-        margin = self._size * (symbols.TOLERANCE / 2 * self._fading + _NOISE * self._stiffness)
+        margin = symbols.TOLERANCE / 2 * self._unit + _NOISE * self._stiffness * self._size
         choice, residual, bar = constant(GO_ON), going_on, going_on + margin * (CHOICE < 0.5)
         for code, gain in self._gains().items():
             row, before = self._stiffness * gain, apply("eq", CHOICE, code)

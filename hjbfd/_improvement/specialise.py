@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from hjbfd._formulas.expression import Expr, ordered, replace, symbol
+from hjbfd._formulas.primitives import POWERS
 from hjbfd._formulas.values import Evaluator
 from hjbfd._kernels.elementary import is_simple_exponent
 from hjbfd._spec.parsed import Parsed
@@ -15,7 +16,7 @@ def specialised(parsed: Parsed, parameters: Mapping[str, float]) -> Parsed:
     """
     if "exponents" not in parsed.cache:
         nodes = ordered(formula for _, formula in parsed.formulas())
-        powers = (node.args[1] for node in nodes if node.op in ("pow", "crra"))
+        powers = (node.args[1] for node in nodes if node.op in POWERS)
         found = [p for p in dict.fromkeys(powers) if p.symbols and p.symbols <= set(parameters)]
         parsed.cache["exponents"] = found, Evaluator(found)
     exponents, evaluate = parsed.cache["exponents"]

@@ -12,6 +12,7 @@ INERTIA = symbol("@inertia")  # one over the time step; 0 in a stationary proble
 CHOICE = symbol(f"{LIVE}choice")
 BANNED = symbol(f"{LIVE}banned")  # nodes at which an intervention would never lead anywhere
 TYPICAL = symbol(f"{LIVE}typical")  # the mean size of the value
+SPREAD = symbol(f"{LIVE}spread")  # a bound on that size, from how much the value varies
 SLOWEST = symbol("@slowest")  # the least rate at which an error is taken to fade
 TOLERANCE = symbol("@tolerance")
 MESH = symbol("@mesh")

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from hjbfd._formulas.expression import Expr, apply, ordered, rebuild, symbol
+from hjbfd._formulas.expression import ONE, Expr, apply, ordered, rebuild, symbol, where
 from hjbfd._formulas.values import Evaluator
 from hjbfd._kernels.elementary import EXPANSIONS, is_simple_exponent, simple_crra, simple_power
 from hjbfd._kernels.ir import LANES, OPERATIONS, module_text
@@ -36,19 +36,12 @@ _STAGE_NUMBERS = itertools.count()
 
 def _lowered(node: Expr, changing: Collection[str]) -> Expr:
     """Return an operation as arithmetic, if that is simple or it has to be redone at every call."""
-    p = (
-        node.args[-1].data
-        if node.op in ("pow", "crra") and node.args[-1].op == "const"
-        else math.nan
-    )
-    if is_simple_exponent(p) and node.op == "pow":
-        return simple_power(node.args[0], p)
-    if is_simple_exponent(p) and node.op == "crra":
-        return (
-            _lowered(apply("log", node.args[0]), changing)
-            if p == 1
-            else simple_crra(node.args[0], p)
-        )
+    a, b = node.args[0], node.args[-1]
+    simple = b.op == "const" and is_simple_exponent(b.data)
+    if simple and node.op == "pow":
+        return simple_power(a, b.data)
+    if simple and node.op == "crra":
+        return _lowered(apply("log", a), changing) if b is ONE else simple_crra(a, b.data)
     if node.op in EXPANSIONS and any(n.startswith(LIVE) or n in changing for n in node.symbols):
         return EXPANSIONS[node.op](*node.args)
     return node
@@ -83,16 +76,20 @@ class Program:
     def __init__(self, outputs: Sequence[Expr], changing: Collection[str] = ()) -> None:
         stages: dict[Expr, _Stage] = {}
         new: dict[Expr, Expr] = {}
+
+        def staged(node: Expr) -> Expr:
+            node = _lowered(node, changing) if node.args else node
+            if not node.args or node.op in OPERATIONS:
+                return node
+            stages[node] = _STAGES[node] = _STAGES.get(node) or _Stage(node)
+            return symbol(stages[node].name)
+
         for old in ordered(outputs):
-            node = (
-                _lowered(rebuild(old, [new[arg] for arg in old.args]), changing)
-                if old.args
-                else old
-            )
-            if node.args and node.op not in OPERATIONS:
-                stages[node] = _STAGES[node] = _STAGES.get(node) or _Stage(node)
-                node = symbol(stages[node].name)
-            new[old] = node
+            node = rebuild(old, [new[arg] for arg in old.args]) if old.args else old
+            if node.op == "isoelastic":
+                c, g = node.args
+                node = where(c < 0, math.nan, staged(c ** (1 - g)) * (1 / (1 - g)))
+            new[old] = staged(node)
         self.stages = stages
         self.outputs = [new[root] for root in outputs]
         nodes = ordered(self.outputs)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from hjbfd._engine.horizon import solve_horizon
+from hjbfd._engine.level import levelled
 from hjbfd._engine.progress import Progress
 from hjbfd._engine.stationary import solve_stationary
 from hjbfd._engine.task import Task
@@ -88,5 +90,13 @@ def solve(
 
 def solved(model: Model, task: Task, keep: list[int], start: Any = None) -> xr.Dataset:
     """Run a task whose arguments have been checked."""
-    found = solve_stationary(task, start) if task.times is None else solve_horizon(task, keep)
-    return solution(model, task, keep, *found)
+    bare, level = levelled(task)
+    if task.times is None:
+        frame, report = solve_stationary(bare, None if start is None else start - level)
+    else:
+        frame, report = solve_horizon(bare, keep)
+    if bare is not task:
+        frame["value"] += (
+            np.reshape(level[keep], (-1, *[1] * len(task.mesh.shape))) if keep else level
+        )
+    return solution(model, task, keep, frame, report)

@@ -92,6 +92,10 @@ class Parsed:
     def regimes(self) -> dict[str, ParsedRegime]:
         return {n: s for n, s in self.states.items() if isinstance(s, ParsedRegime)}
 
+    @property
+    def has_linear_edge(self) -> bool:
+        return any(edge.kind == "linear" for name in self.continuous for edge in self.edges(name))
+
     def edges(self, name: str) -> tuple[Edge, Edge]:
         """Return a state's lower and upper edge, with the default kind filled in."""
         state = self.continuous[name]
