@@ -164,7 +164,8 @@ def test_a_sweep_that_moves_the_grid_and_the_payoff():
 
 
 def test_a_grid_of_three_points_still_gives_a_place_in_the_range():
-    assert 0.05 <= hj.free_boundary(put(), hj.solve(put(), {"S": 3}), "S") <= 1.525
+    with pytest.warns(hj.DomainWarning, match="refine"):
+        assert 0.05 <= hj.free_boundary(put(), hj.solve(put(), {"S": 3}), "S") <= 1.525
 
 
 @pytest.mark.parametrize(
@@ -186,3 +187,17 @@ def test_bad_arguments(change, message):
     arguments["solution"] = arguments["solution"](hj.solve(put(), {"S": 51}))
     with pytest.raises(hj.ModelError, match=message):
         hj.free_boundary(**arguments)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_range_too_short_for_the_boundary_warns(side):
+    def threshold(end):
+        state = hj.State(*sorted([0, side * end]), volatility="0.2*x")
+        model = hj.Model({"x": state}, stopping=f"{side}*x - 1", discount=0.04)
+        return float(hj.free_boundary(model, hj.solve(model), "x"))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert threshold(5) == pytest.approx(2 * side, abs=1e-3)
+    with pytest.warns(hj.DomainWarning, match="last cell before states.x.m.*widen"):
+        threshold(1.5)

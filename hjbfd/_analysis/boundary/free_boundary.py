@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hjbfd._analysis.boundary.crossings import Crossings, find_crossings
+from hjbfd._analysis.boundary.cut_off import warn_if_cut_off
 from hjbfd._analysis.boundary.lines import Lines
 from hjbfd._errors import ModelError, suggestion
 from hjbfd._results.arguments import checked_model
@@ -57,6 +58,8 @@ def free_boundary(
     -----
     UserWarning
         If some line has several crossings and ``crossing`` was not given.
+    DomainWarning
+        If a boundary lies against an edge that only cuts off the range.
 
     Examples
     --------
@@ -80,6 +83,7 @@ def free_boundary(
         dims, data = [*dims, "crossing"], table.reshape(*shape, table.shape[1])
     else:
         data = _picked(table, counts, crossing).reshape(shape)
+    warn_if_cut_off(model, lines, along, region, data if crossing == "all" else data[..., None])
     attrs = {"long_name": f"{along} on the boundary of {region}"}
     return xr.DataArray(data, lines.coords(), dims, f"{along}_boundary", attrs)
 
