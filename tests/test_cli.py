@@ -122,6 +122,21 @@ def test_converge(run):
     assert "+/-" in out and (saved.value_error < 1e-3 * saved.value).all()
 
 
+def test_converge_with_an_impulse_and_a_state_called_point(run):
+    renewal = hj.Impulse({"to": hj.Control(0, 1)}, {"point": "to"}, 2)
+    states = {"point": hj.State(0, 4, drift=1)}
+    model = hj.Model(states, reward="point", discount=0.1, impulses={"renew": renewal}, sense="min")
+    Path("age.toml").write_text(model.to_toml())
+    out, _ = run("converge age.toml --at point=1 --at point=3 --rtol 1e-2 --no-widen")
+    rows = [line.split()[:2] for line in out.splitlines()]
+    assert [size for name, size in rows if name == "to"] == ["-", "0"]
+
+
+def test_converge_says_when_it_does_not_extrapolate(run):
+    out, _ = run("converge saving --at a=0 --no-widen")
+    assert "as the value has settled" in out and "nan" not in out
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -141,7 +156,7 @@ def test_converge(run):
         ("solve growth --at k=nan", "--at k"),
         ("solve growth --at k=1,k=2", "twice"),
         ("solve growth --at k=1,t=0", "no horizon"),
-        ("solve rd --at x=1", "a value for z"),
+        ("solve rd --at x=1", "missing: z"),
         ("solve rd --at x=1,z=1,t=2", "outside its range"),
         ("solve huggett --at a=1,z=0.15", "regime's values"),
         ("solve growth --times 0", "no horizon"),
@@ -253,6 +268,7 @@ def test_the_version_needs_no_numpy():
     assert out.decode().split() == ["hjbfd", hj.__version__] and b"numpy" not in err
 
 
+@pytest.mark.filterwarnings("ignore:the boundary of stop")  # the saved grid is tiny
 def test_a_result_saved_in_format_1_still_works():
     """The file is never to be regenerated: it stands for those that users have kept."""
     saved = xr.load_dataset(SAVED, engine="netcdf4")

@@ -215,7 +215,7 @@ def test_formulas_that_are_undefined_past_the_range():
         ({"a": 0}, {}, "missing: z"),
         ({"A": 0, "z": 0.1}, {}, "did you mean 'a'"),
         ({"a": 0, "z": 0.1, "t": 0}, {}, "no horizon"),
-        ({"a": 4, "z": 0.1}, {}, "outside the range"),
+        ({"a": 4, "z": 0.1}, {}, "outside its range"),
         ({"a": 0, "z": 0.15}, {}, "not one of the regime's values"),
         ({"a": np.nan, "z": 0.1}, {}, "finite number"),
         ({"a": [0, 1, 2], "z": [0.1, 0.2]}, {}, "of one length"),

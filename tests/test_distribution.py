@@ -207,8 +207,8 @@ def test_every_form_of_start():
     [
         ({"a": 0}, {}, "missing: z"),
         ({"a": 0, "z": 0.1, "A": 1}, {}, "did you mean 'a'"),
-        ({"a": 9, "z": 0.1}, {}, "not in its range"),
-        ({"a": 0, "z": 0.15}, {}, "not one of its values"),
+        ({"a": 9, "z": 0.1}, {}, "outside its range"),
+        ({"a": 0, "z": 0.15}, {}, "not one of the regime's values"),
         ({"a": np.nan, "z": 0.1}, {}, "finite"),
         (np.ones(3), {}, r"shape \(20, 2\)"),
         (-np.ones((20, 2)), {}, "0 or more"),

@@ -236,12 +236,14 @@ def test_a_best_value_that_no_path_attains(message, changes):
 @pytest.mark.parametrize(
     ("message", "start", "impulses"),
     [
-        ("lacks the state 'x'", {}, None),
+        ("missing: x", {}, None),
         ("unknown state 'X'; did you mean 'x'", {"X": 1}, None),
         ("outside its range", {"x": 6}, None),
         ("finite number", {"x": np.nan}, None),
         ("finite number", {"x": "1"}, None),
-        ("must map", [1], None),
+        ("expected a mapping", [1], None),
+        ("one number for each state", {"x": [1, 2]}, None),
+        ("starts at 0", {"x": 1, "t": 0.5}, None),
         ("whole number", {"x": 1}, -1),
         ("whole number", {"x": 1}, 1.5),
         ("declares no impulse", {"x": 1}, 2),

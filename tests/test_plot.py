@@ -115,3 +115,11 @@ def test_bad_arguments_and_a_missing_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         hj.plot(solution)
+
+
+def test_time_is_still_time_when_a_sweep_moves_the_horizon():
+    chain = hj.Regime([1, 2], [[0, 1], [1, 0]])
+    model = hj.Model({"z": chain}, reward="z", discount=0, horizon="T", parameters={"T": 1})
+    (ax,) = panels(hj.plot(hj.sweep(model, {"T": [1, 3]}, {"t": 5})))
+    assert ax.get_xlabel() == "t"
+    assert [line.get_xdata()[-1] for line in ax.lines] == [1, 1, 3, 3]

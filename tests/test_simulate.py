@@ -254,3 +254,16 @@ def test_seeds():
 def test_bad_arguments(options):
     with pytest.raises(hj.ModelError, match=f"^{next(iter(options))}:"):
         run_of(one_state(hj.State(0, 1), horizon=2), {"x": 0}, {"x": 3}, **options)
+
+
+def test_paths_far_beyond_a_linear_edge_take_long_steps(monkeypatch):
+    """Steps that were a share of the range would shrink as the square of the price."""
+    from hjbfd._analysis.paths.stepping import Stepper
+
+    steps, step = [], Stepper.step
+    monkeypatch.setattr(Stepper, "step", lambda *arguments: steps.append(step(*arguments)))
+    price = hj.State(0, 2, drift="0.5*x", volatility="0.1*x", at_max="linear")
+    model = hj.Model({"x": price}, terminal="x", discount=0.5, horizon=10)
+    payoff = hj.simulate(model, hj.solve(model, {"x": 21, "t": 11}), {"x": 1}, paths=500).payoff
+    assert float(payoff.mean()) == pytest.approx(1, abs=4 * float(payoff.std()) / 500**0.5)
+    assert len(steps) < 1000

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hjbfd._analysis.accuracy.readings import controls_of
 from hjbfd._cli.points import Point, inside, look_up
 from hjbfd._errors import ModelError, place
 from hjbfd._results.grid import grid_sizes
@@ -101,23 +102,30 @@ def _sweep_row(
 def converge_lines(model: Model, result: xr.Dataset, points: Sequence[Point]) -> list[str]:
     """Return, for each point, the refinement table and then the answer with its error."""
     lines = []
-    names = ["value", *(name for name in model.controls if name in result)]
+    names = ["value", *controls_of(model)]
     axes = [name for name in points[0] if name not in model._parsed.regimes]
     columns = [*(f"points_{name}" for name in axes), *(f"{name}_by_level" for name in names)]
     for k, point in enumerate(points):
-        one = result.isel(point=k) if len(points) > 1 else result
+        one = result.isel(dict.fromkeys(result["value"].dims, k))
         levels = zip(*(one[column].to_numpy() for column in columns), strict=True)
         answers = [
-            (name, _digits(one[name].item(), error), f"+/- {error:.2g}")
-            for name in names
-            for error in [one[f"{name}_error"].item()]
+            (name, *_with_error(one[name].item(), one[f"{name}_error"].item())) for name in names
         ]
         lines += [f"at {place(point)}:", *table([[*columns[: len(axes)], *names], *levels])]
-        lines += [f"extrapolated, with order {one['value_order'].item():.2g}:", *table(answers)]
+        lines += [_method(one), *table(answers)]
     return lines
 
 
-def _digits(x: float, error: float) -> str:
-    """Return a number with no fewer digits than its error makes good."""
+def _method(answer: xr.Dataset) -> str:
+    if np.isfinite(order := answer["value_order"].item()):
+        return f"extrapolated, with order {order:.2g}:"
+    reason = "the order is erratic" if answer["value_erratic"] else "the value has settled"
+    return f"from the finest grid, as {reason}:"
+
+
+def _with_error(x: float, error: float) -> list[str]:
+    """Return a number with no fewer digits than its error makes good, then the error."""
+    if np.isnan(x):  # the size of an impulse that is idle here
+        return ["-"]
     good = np.log10(abs(x) / error) + 2 if error > 0 and abs(x) > 0 else 6
-    return f"{x:.{int(np.clip(good, 6, 15))}g}"
+    return [f"{x:.{int(np.clip(good, 6, 15))}g}", f"+/- {error:.2g}"]

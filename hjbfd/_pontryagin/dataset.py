@@ -1,12 +1,10 @@
 """A solved path as an xarray Dataset."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hjbfd._errors import ModelError
 from hjbfd._formulas.calculus import derivative
 from hjbfd._pontryagin.kinks import PHASE
 from hjbfd._pontryagin.path import BREAK, Path, interpolate
@@ -21,15 +19,13 @@ def _impulse_controls(problem: Problem) -> list[str]:
     return list(dict.fromkeys(n for i in problem.parsed.impulses.values() for n in i.controls))
 
 
-def check_names(problem: Problem) -> None:
-    """Refuse a model whose own names would hide a part of the result."""
+def result_names(problem: Problem) -> list[str]:
+    """Return the names in `dataset`, so that a clash is known before anything is solved."""
     names = ["time", "impulse", "impulse_name", "impulse_payoff", "residual"]
     names += [*problem.parsed.controls, *_impulse_controls(problem)]
     for name in problem.declared:
         names += [name, f"costate_{name}", f"{name}_before", f"{name}_after"]
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise ModelError(f"optimal_path needs the name {name!r} for its result; rename yours")
+    return names
 
 
 def dataset(problem: Problem, path: Path, attributes: dict[str, Any]) -> xr.Dataset:

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from hjbfd._errors import ModelError
+from hjbfd._analysis.checks import check_names
 from hjbfd._formulas.expression import substitute
 from hjbfd._pontryagin import admissible, grid_start, scope
 from hjbfd._pontryagin.conditions import Conditions
-from hjbfd._pontryagin.dataset import check_names, dataset
+from hjbfd._pontryagin.dataset import dataset, result_names
 from hjbfd._pontryagin.problem import Problem
 from hjbfd._pontryagin.search import Search
+from hjbfd._results.arguments import checked_model
 from hjbfd._results.dataset import provenance
 from hjbfd._spec.model import Model
 
@@ -60,7 +61,8 @@ def optimal_path(
     """
     # Trial points may lie where a formula is not finite; each step checks what it keeps.
     with np.errstate(all="ignore"):
-        problem = _posed(model, start, impulses)
+        problem = _posed(checked_model(model), start)
+        impulses = scope.checked_count(problem.parsed, impulses)
         conditions, trail = Conditions(problem), grid_start.followed(model, problem)
         path = Search(conditions, impulses).run(grid_start.seed(problem, trail) if trail else None)
         path = admissible.released(conditions, path)
@@ -69,12 +71,9 @@ def optimal_path(
         return dataset(problem, path, provenance(model))
 
 
-def _posed(model: Model, start: Mapping[str, float], impulses: int | None) -> Problem:
-    if not isinstance(model, Model):
-        raise ModelError(f"model must be a Model, such as load returns, not {type(model).__name__}")
+def _posed(model: Model, start: Mapping[str, float]) -> Problem:
     parsed = model._parsed.map(lambda formula: substitute(formula, model.parameters))
     scope.check_model(parsed)
-    scope.check_count(parsed, impulses)
-    problem = Problem(parsed, scope.checked_start(parsed, start))
-    check_names(problem)
+    problem = Problem(parsed, scope.checked_start(model, start))
+    check_names("optimal_path", result_names(problem))
     return problem

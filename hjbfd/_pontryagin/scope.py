@@ -1,11 +1,12 @@
 """Which models and arguments the maximum principle takes."""
 
-import math
 from collections.abc import Mapping
-from numbers import Integral, Real
 
-from hjbfd._errors import ModelError, suggestion
+from hjbfd._analysis.checks import whole_number
+from hjbfd._analysis.points import checked_points
+from hjbfd._errors import ModelError
 from hjbfd._formulas.expression import ZERO
+from hjbfd._spec.model import Model
 from hjbfd._spec.parsed import Parsed
 
 
@@ -41,35 +42,20 @@ def check_model(parsed: Parsed) -> None:
         )
 
 
-def checked_start(parsed: Parsed, start: Mapping[str, float]) -> list[float]:
+def checked_start(model: Model, start: Mapping[str, float]) -> list[float]:
     """Return the start in the order of the states."""
-    states = parsed.continuous
-    if not isinstance(start, Mapping):
-        raise ModelError(f"start must map each state ({', '.join(states)}) to a number")
-    for name in start:
-        if name not in states:
-            raise ModelError(f"start names the unknown state {name!r}{suggestion(name, states)}")
-    return [_coordinate(name, start, s.min.data, s.max.data) for name, s in states.items()]
+    found = checked_points("start", model, start)
+    point = found.first()
+    if not found.single:
+        raise ModelError("start: expected one number for each state; find each path in turn")
+    if point.pop("t") != 0:
+        raise ModelError("start.t: a path starts at 0; for a later start, shorten the horizon")
+    return list(point.values())
 
 
-def _coordinate(name: str, start: Mapping[str, float], low: float, high: float) -> float:
-    if name not in start:
-        raise ModelError(f"start lacks the state {name!r}")
-    x = start[name]
-    number = isinstance(x, Real) or getattr(x, "shape", None) == () and not isinstance(x, str)
-    if not number or not math.isfinite(x):
-        raise ModelError(f"start[{name!r}] must be a finite number, not {x!r}")
-    rounding = 1e-12 * (high - low)
-    if not low - rounding <= x <= high + rounding:
-        raise ModelError(f"start has {name}={float(x):g}, outside its range [{low:g}, {high:g}]")
-    return min(max(float(x), low), high)
-
-
-def check_count(parsed: Parsed, impulses: int | None) -> None:
+def checked_count(parsed: Parsed, impulses: int | None) -> int | None:
     """Refuse a number of impulses that no path can have."""
-    if impulses is None:
-        return
-    if isinstance(impulses, bool) or not isinstance(impulses, Integral) or impulses < 0:
-        raise ModelError(f"impulses must be None or a whole number from 0 up, not {impulses!r}")
-    if impulses and not parsed.impulses:
-        raise ModelError(f"impulses={impulses} was asked for, but the model declares no impulse")
+    count = None if impulses is None else whole_number("impulses", impulses, 0)
+    if count and not parsed.impulses:
+        raise ModelError(f"impulses={count} was asked for, but the model declares no impulse")
+    return count

@@ -1,7 +1,6 @@
 """The answer of the continuous problem at some points, with an error bar."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from hjbfd._analysis.accuracy.cut_edges import chosen_cuts
 from hjbfd._analysis.accuracy.ladder import Ladder
-from hjbfd._analysis.accuracy.probes import checked_probes
 from hjbfd._analysis.accuracy.refinement import Refinement
 from hjbfd._analysis.accuracy.study import Study, Targets
-from hjbfd._analysis.accuracy.verdict import complaints, dataset
+from hjbfd._analysis.accuracy.verdict import complaints, dataset, result_names
+from hjbfd._analysis.checks import as_number, check_names
+from hjbfd._analysis.points import checked_points
 from hjbfd._engine.progress import Progress
 from hjbfd._engine.task import TOLERANCE
 from hjbfd._errors import ModelError
@@ -89,7 +89,8 @@ def converge(
     >>> round(float(answer.value), 1), bool(answer.value_error < 0.015)
     (-145.0, True)
     """
-    probes, cuts = checked_probes(checked_model(model), at), chosen_cuts(model, widen)
+    probes, cuts = checked_points("at", checked_model(model), at), chosen_cuts(model, widen)
+    check_names("converge", result_names(model))
     memory = math.inf if max_memory_gb is None else _number("max_memory_gb", max_memory_gb) * 1e9
     targets = Targets(
         _number("rtol", rtol, _LEAST_RTOL, 1),
@@ -114,10 +115,10 @@ def converge(
 
 
 def _number(name: str, given: Any, least: float = 0, most: float = math.inf) -> float:
-    if not isinstance(given, numbers.Real) or not least <= float(given) <= most:
+    if not least <= (x := as_number(given)) <= most:
         allowed = f"from {least:g} to {most:g}" if most < math.inf else f"of {least:g} or more"
         raise ModelError(f"{name}: expected a number {allowed}, not {given!r}")
-    return float(given)
+    return x
 
 
 def _time_order(model: Model) -> int:

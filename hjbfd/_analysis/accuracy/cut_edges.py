@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjbfd._analysis.accuracy.probes import extents
+from hjbfd._analysis.points import extents
 from hjbfd._errors import ModelError, suggestion
 from hjbfd._formulas.expression import ZERO, Expr
 from hjbfd._formulas.values import value_of

@@ -8,18 +8,16 @@ import numpy as np
 import xarray as xr
 
 from hjbfd._analysis.accuracy.budget import Clock, Deadline
-from hjbfd._analysis.accuracy.probes import Probes
 from hjbfd._analysis.accuracy.readings import Reader, Reading
 from hjbfd._analysis.accuracy.refinement import Refinement
 from hjbfd._analysis.accuracy.richardson import Estimate, extrapolate
 from hjbfd._analysis.accuracy.smearing import is_smeared
-from hjbfd._engine.horizon import solve_horizon
-from hjbfd._engine.stationary import solve_stationary
+from hjbfd._analysis.points import Points
 from hjbfd._engine.task import Options
 from hjbfd._formulas.expression import ordered
 from hjbfd._results.arguments import make_task
-from hjbfd._results.dataset import solution as as_solution
 from hjbfd._results.memory import memory_needed
+from hjbfd._results.solve import solved
 from hjbfd._spec.model import Model
 from hjbfd.operators._types import Array
 
@@ -37,16 +35,15 @@ class Rung(NamedTuple):
 
 
 class Ladder:
-    def __init__(self, model: Model, probes: Probes, grids: Refinement, options: Options) -> None:
+    def __init__(self, model: Model, probes: Points, grids: Refinement, options: Options) -> None:
         self.model, self.probes, self.grids, self.options = model, probes, grids, options
         self.rungs: list[Rung] = []
 
     def solve(self, model: Model, grid: Mapping[str, Array], seconds: float) -> xr.Dataset:
-        """Do what `solve` does, but raise ``OutOfTime`` after so many seconds."""
+        """Solve, but raise ``OutOfTime`` after so many seconds."""
         task, keep = make_task(model, grid, self.grids.times, self.options)
         task.progress = Deadline(seconds)
-        found = solve_stationary(task) if task.times is None else solve_horizon(task, keep)
-        return as_solution(model, task, keep, *found)
+        return solved(model, task, keep)
 
     def read(self, solution: xr.Dataset) -> dict[str, Reading]:
         return Reader(self.model, solution, self.probes.points).readings()

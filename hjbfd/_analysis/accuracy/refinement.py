@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hjbfd._analysis.accuracy.probes import Probes, extents
+from hjbfd._analysis.points import Points, extents
 from hjbfd._formulas.roots import breakpoints, smooth_pieces
 from hjbfd._formulas.values import value_of
 from hjbfd._results.grid import Grid, grid_sizes, make_axes
@@ -28,7 +28,7 @@ _SLIVER = 0.02
 class Refinement:
     """Level 0 is the first grid."""
 
-    def __init__(self, model: Model, grid: Grid | None, probes: Probes) -> None:
+    def __init__(self, model: Model, grid: Grid | None, probes: Points) -> None:
         self._model, self._points, self._given = model, probes.points, dict(grid or {})
         sizes = grid_sizes(model, grid)
         self._regimes = {name: sizes[name] for name in model._parsed.regimes}

@@ -10,6 +10,7 @@ import xarray as xr
 from hjbfd._analysis.accuracy.cut_edges import SIDES
 from hjbfd._analysis.accuracy.readings import controls_of
 from hjbfd._analysis.accuracy.study import Study
+from hjbfd._analysis.checks import unused
 from hjbfd._errors import DomainWarning
 from hjbfd._formulas.values import value_of
 from hjbfd._results.dataset import provenance
@@ -79,10 +80,22 @@ def _domain_warning(study: Study, name: str, k: Any) -> DomainWarning:
     )
 
 
+def result_names(model: Model) -> list[str]:
+    """Return the names in `dataset`, so that a clash is known before anything is solved."""
+    axes = [*([] if model.horizon is None else ["t"]), *model.states]
+    answers = ["value", *controls_of(model)]
+    return [
+        *(f"{prefix}{name}" for name in axes for prefix in ("", "points_")),
+        *(f"{name}{suffix}" for name in answers for suffix in ("", "_error", "_by_level")),
+        *(f"value_{name}" for name in ("order", "erratic", "domain_error", "converged")),
+        "seconds_by_level",
+    ]
+
+
 def dataset(study: Study, told: list[Warning]) -> xr.Dataset:
     ladder, options = study.ladder, study.ladder.options
     model, probes = ladder.model, ladder.probes
-    point, level = _unused(model, "point"), _unused(model, "level")
+    point, level = (unused(name, result_names(model)) for name in ("point", "level"))
     variables: dict[str, Any] = {}
     for name in ladder.rungs[-1].readings:
         estimate = study.estimate(name)
@@ -115,11 +128,6 @@ def _table(study: Study, level: str, point: str) -> dict[str, Any]:
     for name in ladder.rungs[-1].readings:
         table[f"{name}_by_level"] = (level, point), ladder.answers(name)
     return table | {"seconds_by_level": (level, [rung.seconds for rung in ladder.rungs])}
-
-
-def _unused(model: Model, name: str) -> str:
-    taken = name in model.states or name in controls_of(model)
-    return _unused(model, f"{name}_") if taken else name
 
 
 def _admissible(model: Model, points: dict[str, Array], name: str, x: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hjbfd._analysis.accuracy.probes import extents
 from hjbfd._analysis.derivatives.solved import Equations, Solved, Step
+from hjbfd._analysis.points import extents
 from hjbfd._engine import reach
 from hjbfd._engine.faults import explain
 from hjbfd._engine.task import Task

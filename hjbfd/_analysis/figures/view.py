@@ -34,10 +34,11 @@ def view_of(result: xr.Dataset, variables: Sequence[str] | None) -> View:
     data = result.isel({dim: 0 for dim in widest.dims if result.sizes[dim] == 1})
     dims = [str(dim) for dim in widest.dims if dim in data.dims]
     states = _continuous(data, dims)
-    axes = states[:2] or ["t" if "t" in dims else dims[0]]
+    time = next((dim for dim in dims if coordinate_of(data, dim) == "t"), None)
+    axes = states[:2] or [time or dims[0]]
     fixed = {dim: data.sizes[dim] // 2 for dim in states[2:]}
-    if len(axes) == 2 and "t" in dims:  # a distribution starts as a single point
-        fixed["t"] = -1 if "mass" in full else 0
+    if len(axes) == 2 and time:  # a distribution starts as a single point
+        fixed[time] = -1 if "mass" in full else 0
     data = data.isel(fixed)
     cases, notes = _cases(data, [d for d in dims if d not in (*axes, *fixed)], len(axes))
     point = {str(n): float(x) for n, x in data.coords.items() if _is_number(x)}
@@ -78,7 +79,10 @@ def _continuous(data: xr.Dataset, dims: list[str]) -> list[str]:
 
 def _cases(data: xr.Dataset, dims: list[str], axes: int) -> tuple[list[dict[str, int]], list[str]]:
     """Return as many evenly spread selections as stay legible, and notes on what was left out."""
-    counts = {d: min(data.sizes[d], _MOST_TIMES if d == "t" else _MOST_CURVES) for d in dims}
+    counts = {
+        d: min(data.sizes[d], _MOST_TIMES if coordinate_of(data, d) == "t" else _MOST_CURVES)
+        for d in dims
+    }
     while np.prod(list(counts.values())) > (_MOST_CURVES if axes == 1 else _MOST_ROWS):
         counts[max(counts, key=counts.__getitem__)] -= 1
     picks = [np.linspace(0, data.sizes[d] - 1, n).round().astype(int) for d, n in counts.items()]
@@ -96,6 +100,6 @@ def case_label(data: xr.Dataset, case: dict[str, Any]) -> str:
     return ", ".join(
         f"{name}={float(selected[name]):.4g}"
         if name in selected.coords and _is_number(selected[name])
-        else f"{name}={data[dim].to_numpy()[case[dim]]}"
+        else f"{dim}={data[dim].to_numpy()[case[dim]]}"
         for dim, name in names.items()
     )

@@ -1,7 +1,6 @@
 """The law of the state under a solved policy."""
 
 import math
-import numbers
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hjbfd._analysis.checks import check_names, whole_number
 from hjbfd._analysis.laws.forward import Forward
 from hjbfd._analysis.laws.long_run import long_run
 from hjbfd._analysis.laws.pileup import warn_of_piles
-from hjbfd._analysis.laws.start import check_names, checked_times, read_start
+from hjbfd._analysis.laws.start import checked_times, read_start
 from hjbfd._engine.horizon import final_equation
 from hjbfd._engine.task import Task
 from hjbfd._errors import ModelError
@@ -86,10 +86,10 @@ def distribution(
     """
     task = task_of(model, solution)
     ways = _ways_out(task)
-    check_names(task.mesh.axes, ["mass", "density", *ways])
+    check_names("distribution", [*task.mesh.axes, "mass", "density", *ways])
     if start is None and (task.times is not None or times is not None):
         raise ModelError("start: a distribution over time needs one, such as {state: value}")
-    begin = None if start is None else read_start(task, start)
+    begin = None if start is None else read_start(model, task.mesh, start)
     mass = None if begin is None else begin.masses(task.mesh)
     if begin is None or mass is None or task.times is None and times is None:
         arrays, when = working_arrays(task, solution), None
@@ -152,9 +152,8 @@ def _limit(task: Task, arrays: dict[str, Any], start: Array | None) -> Iterator[
 def _transition(
     task: Task, arrays: dict[str, Any], mass: Array, times: Array, steps: int | None
 ) -> Iterator[Slice]:
-    steps = min(max(4_000_000 // task.mesh.size, 100), 1000) if steps is None else steps
-    if not isinstance(steps, numbers.Integral) or steps < 1:
-        raise ModelError(f"steps: expected a whole number, 1 or more, not {steps!r}")
+    default = min(max(4_000_000 // task.mesh.size, 100), 1000)
+    steps = default if steps is None else whole_number("steps", steps, 1)
     solver = LinearSolver("auto", task.mesh.volumes, stepping=True)
     forward = Forward(task.bellman(optimise=False), arrays, solver)
     for t, span in zip(times, np.diff(times, prepend=0.0), strict=True):

@@ -1,19 +1,21 @@
 """The ``start`` argument: points of the state space, with a weight each."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from hjbfd._engine.task import Task
-from hjbfd._errors import ModelError, suggestion
+from hjbfd._analysis.checks import as_number, finite_numbers
+from hjbfd._analysis.points import checked_points, nearest_index
+from hjbfd._errors import ModelError
 from hjbfd._improvement.mesh import Mesh
+from hjbfd._spec.model import Model
 from hjbfd.operators._grids import cell_widths
 from hjbfd.operators._interpolation import corners, position_of
 from hjbfd.operators._types import Array
 
-#: A point this close to an edge or to a regime's value, as a share of the range, is on it.
+#: A time this close to the first or the last, as a share of it, is that time.
 _CLOSE = 1e-9
 
 
@@ -34,76 +36,37 @@ class Start(NamedTuple):
         return np.sum([np.bincount(node, weights * w, mesh.size) for node, w in shares], axis=0)
 
 
-def read_start(task: Task, start: Any) -> Start:
+def read_start(model: Model, mesh: Mesh, start: Any) -> Start:
     if isinstance(start, xr.Dataset) and "mass" in start:
         start = start["mass"]
     if isinstance(start, Mapping) and not isinstance(start, xr.Dataset):
-        return Start(_listed(task.mesh, start), None, _time(task, start.get("t", 0.0)))
-    axes, masses = _masses(task.mesh, start)
+        return _listed(model, mesh, start)
+    axes, masses = _masses(mesh, start)
     if not (np.isfinite(masses).all() and masses.min() >= 0 and masses.sum() > 0):
         raise ModelError("start: masses must be finite, 0 or more, and not all zero")
     held = np.nonzero(masses)
     points = {name: x[index] for (name, x), index in zip(axes.items(), held, strict=True)}
-    return Start(_listed(task.mesh, points), masses[held] / masses.sum(), 0.0)
-
-
-def check_names(taken: Iterable[str], results: Iterable[str]) -> None:
-    """Raise if a name of the model's is also that of a result, which would hide it."""
-    for name in sorted(set(taken) & set(results)):
-        raise ModelError(f"{name!r} is the name of a result here; rename it in the model")
+    return _listed(model, mesh, points)._replace(weights=masses[held] / masses.sum())
 
 
 def checked_times(times: Any, first: float, last: float) -> Array:
     """Return the ``times`` argument, sorted."""
-    wanted = np.unique(_numbers("times", times))
+    wanted = np.unique(finite_numbers("times", times))
     slack = _CLOSE * min(last, wanted[-1])
     if wanted[0] < first - slack or wanted[-1] > last + slack:
         raise ModelError(f"times: they must lie between {first:.6g} and {last:.6g}")
     return np.unique(np.clip(wanted, first, last))
 
 
-def _numbers(label: str, given: Any) -> Array:
-    try:
-        x = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        x = np.zeros(0)
-    if x.ndim != 1 or not x.size or not np.isfinite(x).all():
-        raise ModelError(f"{label}: expected a finite number or a list of them, not {given!r}")
-    return x
-
-
-def _time(task: Task, given: Any) -> float:
-    t, last = _numbers("start.t", given), 0.0 if task.times is None else task.times[-1]
-    if t.size != 1 or not 0 <= t[0] <= last:
-        allowed = f"one time from 0 to {last:.6g}" if last else "0, as the model has no horizon"
-        raise ModelError(f"start.t: expected {allowed}")
-    return float(t[0])
-
-
-def _listed(mesh: Mesh, start: Mapping[str, Any]) -> Array:
-    for name in start:
-        if name != "t" and name not in mesh.axes:
-            raise ModelError(f"start: unknown state {name!r}{suggestion(name, mesh.axes)}")
-    if missing := [name for name in mesh.axes if name not in start]:
-        raise ModelError(f"start: give a value for every state; missing: {', '.join(missing)}")
-    columns = [_on_axis(mesh, name, _numbers(f"start.{name}", start[name])) for name in mesh.order]
-    if len({x.size for x in columns} - {1}) > 1:
-        raise ModelError("start: the lists of values must all have the same length")
-    return np.array(np.broadcast_arrays(*columns))
-
-
-def _on_axis(mesh: Mesh, name: str, x: Array) -> Array:
-    axis = mesh.axes[name]
-    if name in mesh.parsed.regimes:
-        index = np.abs(x[:, None] - axis).argmin(axis=1)
-        placed, nearest = index.astype(float), axis[index]
-        allowed = "one of its values, " + ", ".join(f"{value:.6g}" for value in axis)
-    else:
-        placed = nearest = np.clip(x, axis[0], axis[-1])
-        allowed = f"in its range, {axis[0]:.6g} to {axis[-1]:.6g}"
-    if (off := np.abs(x - nearest) > _CLOSE * np.ptp(axis)).any():
-        raise ModelError(f"start.{name}: {x[off][0]:.6g} is not {allowed}")
-    return placed
+def _listed(model: Model, mesh: Mesh, start: Mapping[Any, Any]) -> Start:
+    if model.horizon is None and as_number(start.get("t")) == 0:  # where every such run begins
+        start = {name: x for name, x in start.items() if name != "t"}
+    points = checked_points("start", model, start).points
+    if np.ptp(t := points.get("t", np.zeros(1))) > 0:
+        raise ModelError("start.t: expected one time for all the points")
+    for name in mesh.parsed.regimes:
+        points[name] = nearest_index(mesh.axes[name], points[name])
+    return Start(np.array([points[name] for name in mesh.order], dtype=float), None, float(t[0]))
 
 
 def _masses(mesh: Mesh, start: Any) -> tuple[dict[str, Array], Array]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hjbfd._analysis.points import nearest_index
 from hjbfd._engine.task import Task
 from hjbfd._errors import ModelError, place
 from hjbfd._formulas.values import value_of
@@ -159,7 +160,7 @@ class Lookup:
         for name, formula in jump.items():
             row, new = self.mesh.order.index(name), value_of(formula, scope)
             if name in self.parsed.regimes:
-                new = np.abs(np.reshape(new, (-1, 1)) - self.mesh.axes[name]).argmin(axis=1)
+                new = nearest_index(self.mesh.axes[name], new)
             x[row] = np.clip(new, *bounds[:, row])
         return x
 

@@ -1,14 +1,14 @@
 """Random paths of the state under a solved policy."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hjbfd._analysis.laws.start import Start, check_names, checked_times, read_start
+from hjbfd._analysis.checks import as_number, check_names, whole_number
+from hjbfd._analysis.laws.start import Start, checked_times, read_start
 from hjbfd._analysis.paths.cohort import Cohort
 from hjbfd._analysis.paths.duration import duration
 from hjbfd._analysis.paths.lookup import At, Lookup
@@ -82,18 +82,18 @@ def simulate(
     """
     task = task_of(model, solution)
     names = [*task.parsed.states, *task.parsed.controls]
-    check_names(names, [*_RESULTS, *(f"final_{name}" for name in task.parsed.states)])
-    if not isinstance(paths, numbers.Real) or not 1 <= paths < math.inf or paths != int(paths):
-        raise ModelError(f"paths: expected a whole number, 1 or more, not {paths!r}")
+    check_names("simulate", [*names, *_RESULTS, *(f"final_{name}" for name in model.states)])
+    paths = whole_number("paths", paths, 1)
     if task.times is not None:
         check_every_step(solution)
-    begin, arrays, rng = read_start(task, start), working_arrays(task, solution), _random(seed)
+    begin = read_start(model, task.mesh, start)
+    arrays, rng = working_arrays(task, solution), _random(seed)
     last = _last_time(task, arrays, begin, until)
-    kept = _kept_times(task, times, begin.t, last, int(paths))
-    _check_memory(int(paths), kept.size, len(names))
+    kept = _kept_times(task, times, begin.t, last, paths)
+    _check_memory(paths, kept.size, len(names))
     longest = (last - begin.t) / _INTERVALS if max_step is None else _positive("max_step", max_step)
     lookup = Lookup(task, {n: x[None] if task.times is None else x for n, x in arrays.items()})
-    cohort = Cohort(lookup, _drawn(begin, int(paths), rng), _marks(task, kept, begin.t, last), rng)
+    cohort = Cohort(lookup, _drawn(begin, paths, rng), _marks(task, kept, begin.t, last), rng)
     sizes = StepSizes(lookup, last - begin.t, longest)
     with np.errstate(all="ignore"):
         history = _run(lookup, Stepper(lookup, sizes), cohort, kept, names)
@@ -109,7 +109,7 @@ def _random(seed: Any) -> np.random.Generator:
 
 
 def _positive(label: str, x: Any) -> float:
-    if not isinstance(x, numbers.Real) or not 0 < float(x) < math.inf:
+    if not 0 < as_number(x) < math.inf:
         raise ModelError(f"{label}: expected a finite number above 0, not {x!r}")
     return float(x)
 

@@ -26,13 +26,16 @@ class StepSizes:
     def __init__(self, lookup: Lookup, span: float, longest: float) -> None:
         self._longest, self._least = longest, min(span / _MOST_STEPS, longest)
         self._count = np.reshape(lookup.mesh.shape, (-1, 1)) - 1.0
-        self._free = _free_cells(lookup)
+        self._free, self._ends = _free_cells(lookup), lookup.ends
         self._steps = self._too_long = 0
 
     def choose(self, wanted: Array, at: At, now: Rates, cells: Array, room: Array) -> Array:
         """Return steps that divide the time until the next mark evenly."""
-        drifting = np.abs(now.drift) / (_DRIFT * _leeway(now) * cells * np.maximum(self._count, 1))
-        shaking = (now.volatility / (_NOISE * cells * self._free[:, at.k])) ** 2
+        # Far beyond a linear edge there is nothing to resolve until the path is back in the range.
+        beyond = np.abs(at.x - np.clip(at.x, *self._ends))
+        span, free = cells * np.maximum(self._count, 1), cells * self._free[:, at.k]
+        drifting = np.abs(now.drift) / (_DRIFT * _leeway(now) * (span + beyond))
+        shaking = (now.volatility / (_NOISE * (free + beyond))) ** 2
         pace = np.maximum(np.maximum(drifting, shaking).max(axis=0), np.abs(now.discount) / _CHANGE)
         dt = np.minimum(np.minimum(wanted, 1 / pace), self._longest)
         self._steps += dt.size

@@ -36,6 +36,11 @@ def formula_policy(model: Model, policy: Mapping[str, Any]) -> Source:
                 "; give the model a stopping payoff" if name == "stop" else suggestion(name, known)
             )
             raise ModelError(f"policy: unknown control {name!r}{hint}")
+        if np.ndim(policy[name]):
+            raise ModelError(
+                f"policy.{name}: expected a formula, not an array; to give its values on the "
+                f"nodes, pass solution.assign({name}=...) as the policy"
+            )
     for name in model._parsed.controls:
         if name not in policy:
             raise ModelError(f"policy: there is no formula for the control {name!r}")

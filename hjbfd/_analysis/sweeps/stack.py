@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hjbfd._analysis.checks import unused
 from hjbfd._errors import ConvergenceError, ModelError
 from hjbfd._results.dataset import provenance
 from hjbfd._spec.model import Model
@@ -15,10 +16,6 @@ from hjbfd.operators._types import Array
 def reason(error: BaseException) -> str:
     ours = isinstance(error, ModelError | ConvergenceError)
     return str(error) if ours else f"{type(error).__name__}: {error}"
-
-
-def _unused(name: str, taken: Container[Any]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
 
 
 class Stack:
@@ -64,7 +61,7 @@ class Stack:
         marks = {"failed": failed, "error": error.astype(str)}
         marks |= {"iterations": self._iterations, "residual": self._residual}
         variables: dict[Any, Any] = {name: (dims, array) for name, array in self._arrays.items()}
-        variables |= {_unused(name, taken): (swept, array) for name, array in marks.items()}
+        variables |= {unused(name, taken): (swept, array) for name, array in marks.items()}
         attrs = self._attrs | provenance(model)
         attrs |= {
             "iterations": int(self._iterations.sum()),
@@ -87,4 +84,4 @@ class Stack:
             return xr.Variable([name], points.ravel())
         shape = [self._values[parameter].size for parameter in moving]
         # Under the state's own name, sel(x=2) would silently mean the third node.
-        return xr.Variable([*moving, _unused(f"{name}_node", taken)], points.reshape(*shape, -1))
+        return xr.Variable([*moving, unused(f"{name}_node", taken)], points.reshape(*shape, -1))
