@@ -1,11 +1,10 @@
 """The capital stock at which households save what firms want to use (Aiyagari's economy)."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
+from _report import panels, run, save
 from scipy.optimize import brentq
 
 import hjbfd as hj
@@ -37,13 +36,12 @@ def main(output: Path, quick: bool = False) -> dict[str, float]:
     law, result = households(K), {"K": K, **prices(K)}
     print(", ".join(f"{name} = {x:.5f}" for name, x in result.items()))
 
-    figure = Figure(layout="constrained")
-    law.density.integrate("z").isel(a=slice(1, None)).plot.line(ax=figure.gca())
-    figure.gca().set(title=f"Wealth above the limit at K = {K:.3f}", ylim=(0, 0.3))
-    output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output / "aiyagari_equilibrium.png")
+    figure, (axes,) = panels(1, 1)
+    law.density.integrate("z").isel(a=slice(1, None)).plot.line(ax=axes)
+    axes.set(title=f"Wealth above the limit at K = {K:.3f}", ylim=(0, 0.3))
+    save(figure, output / "aiyagari_equilibrium.png")
     return result
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "figures"))
+    run(main)

@@ -26,6 +26,11 @@ class Check(NamedTuple):
     error: float
     bar: float
     size: float
+    rounding: float = 0.0  # of the reference
+
+    @property
+    def least_error(self) -> float:
+        return max(self.error - self.rounding, 0)
 
 
 def answer(model: hj.Model, at: dict[str, Any]) -> xr.Dataset:
@@ -50,9 +55,9 @@ def reference_checks(quick: bool) -> Iterator[Check]:
         found = answer(model, {x: [float(c["at"][x]) for c in checks] for x in checks[0]["at"]})
         for k, check in enumerate(checks):
             of, reference = check["of"], float(check["is"])
-            error = max(abs(found[of][k].item() - reference) - rounding(check["is"]), 0)
+            error, bar = abs(found[of][k].item() - reference), found[f"{of}_error"][k].item()
             group = "cases, value" if of == "value" else "cases, controls"
-            yield Check(group, name, error, found[f"{of}_error"][k].item(), abs(reference))
+            yield Check(group, name, error, bar, abs(reference), rounding(check["is"]))
 
 
 def closed_form_checks(quick: bool) -> Iterator[Check]:
@@ -69,10 +74,11 @@ def closed_form_checks(quick: bool) -> Iterator[Check]:
 
 
 def summary(checks: list[Check]) -> dict[str, float]:
-    ratios = np.array([check.error / check.bar for check in checks])
+    ratios = np.array([check.least_error / check.bar for check in checks])
     return {
         "points": len(checks),
         "covered": int((ratios <= 1).sum()),
+        "covered, digits as exact": sum(check.error <= check.bar for check in checks),
         "worst error/bar": float(ratios.max()),
         "median bar/answer": float(np.median([c.bar / c.size for c in checks if c.size])),
     }
@@ -89,8 +95,8 @@ def tabulate(title: str, checks: list[Check], by: str) -> dict[str, dict[str, fl
 def draw(checks: list[Check], path: Path) -> None:
     figure, (axes,) = panels(1, 1)
     for group in dict.fromkeys(check.group for check in checks):
-        shown = [c for c in checks if c.group == group and c.size and c.error > 1e-12 * c.size]
-        bars, errors = [c.bar / c.size for c in shown], [c.error / c.size for c in shown]
+        shown = [c for c in checks if c.group == group and c.least_error > 1e-12 * c.size > 0]
+        bars, errors = [c.bar / c.size for c in shown], [c.least_error / c.size for c in shown]
         axes.loglog(bars, errors, ".", label=group)
     axes.axline((1e-6, 1e-6), (1e-3, 1e-3), color="grey")
     axes.set(xlabel="relative error bar", ylabel="relative error")

@@ -1,10 +1,9 @@
 """The interest rate at which households' bonds are in zero net supply (Huggett's economy)."""
 
-import sys
 from pathlib import Path
 
 import xarray as xr
-from matplotlib.figure import Figure
+from _report import panels, run, save
 from scipy.optimize import brentq
 
 import hjbfd as hj
@@ -29,13 +28,12 @@ def main(output: Path, quick: bool = False) -> dict[str, float]:
     at_limit = float(law.mass.isel(a=0).sum())
     print(f"r = {r:.6f}, with {at_limit:.2%} of households at the borrowing limit")
 
-    figure = Figure(layout="constrained")
-    law.density.isel(a=slice(1, None)).sel(a=slice(None, 0.6)).plot.line(x="a", ax=figure.gca())
-    figure.gca().set(title=f"Wealth above the limit at r = {r:.4f}", ylim=(0, 3))
-    output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output / "huggett_equilibrium.png")
+    figure, (axes,) = panels(1, 1)
+    law.density.isel(a=slice(1, None)).sel(a=slice(None, 0.6)).plot.line(x="a", ax=axes)
+    axes.set(title=f"Wealth above the limit at r = {r:.4f}", ylim=(0, 3))
+    save(figure, output / "huggett_equilibrium.png")
     return {"r": r, "at_limit": at_limit}
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "figures"))
+    run(main)
