@@ -201,3 +201,12 @@ def test_a_range_too_short_for_the_boundary_warns(side):
         assert threshold(5) == pytest.approx(2 * side, abs=1e-3)
     with pytest.warns(hj.DomainWarning, match="last cell before states.x.m.*widen"):
         threshold(1.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_boundary_that_runs_out_of_the_range_does_not_warn():
+    """Nothing moves, so one stops wherever x > y, and some lines have only the last node there."""
+    states = {"x": hj.State(0, 1, points=21), "y": hj.State(0.01, 1.51, points=31)}
+    model = hj.Model(states, stopping="x - y", discount=1)
+    found = hj.free_boundary(model, hj.solve(model), "x")
+    assert 0.95 <= found.sel(y=0.96, method="nearest") <= 1 and found.isel(y=-1).isnull()

@@ -19,17 +19,19 @@ def warn_if_cut_off(model: Model, lines: Lines, along: str, region: str, found: 
     if along == "t" or lines.shape[-1] < 3:
         return
     state = model._parsed.continuous[along]
+    # A real boundary that leaves the range crosses the last cell on about this many lines at most.
+    passing = 2 * np.isfinite(found).any(axis=-1).sum() / lines.shape[-1]
     for side, (limit, edge) in enumerate(((state.min, state.at_min), (state.max, state.at_max))):
         cell = np.ix_(*map(np.arange, lines.shape[:-1]), np.array([-1, -2] if side else [0, 1]))
         (end, inner), acts = np.split(lines.x[cell], 2, axis=-1), lines[region][cell] > 0
         width = np.abs(end - inner)
         on_edge = np.abs(end - lines.formula(limit, cell)[..., :1]) <= 1e-6 * width
         cut_off = on_edge & acts[..., :1] & ~acts[..., 1:] & (np.abs(found - end) <= width)
-        if cut_off.any() and edge.kind != "value" and is_truncation(model, Cut(along, side)):
-            count = cut_off.any(axis=-1)
+        count, cut = cut_off.any(axis=-1), Cut(along, side)
+        if count.sum() > passing and edge.kind != "value" and is_truncation(model, cut):
             share = f" on {count.sum()} of {count.size} lines" if count.size > 1 else ""
             warnings.warn(
-                f"the boundary of {region} is in the last cell before states.{Cut(along, side)}"
+                f"the boundary of {region} is in the last cell before states.{cut}"
                 f"{share}, so the real one may lie beyond it; widen the range or, if its "
                 "cells are few, refine the grid",
                 DomainWarning,
