@@ -120,7 +120,7 @@ def test_progress_is_shown_when_asked_for_and_not_off_a_terminal(capsys):
 
 def test_results_do_not_depend_on_the_number_of_threads():
     code = (
-        "import hjbfd as hj; grid = {'a': 800, 'z': 400}; "
+        "import hjbfd as hj; grid = {'a': 1000, 'z': 401}; "
         "print(hj.solve(hj.load('income_diffusion'), grid).value.values.sum().hex())"
     )
     sums = {

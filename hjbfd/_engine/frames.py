@@ -9,9 +9,12 @@ from hjbfd._engine.reach import at_reach
 from hjbfd._improvement import symbols
 from hjbfd._improvement.bellman import Bellman
 from hjbfd._improvement.rows import STOP, action_codes
+from hjbfd._kernels.program import Run
 
 #: Arrays that broadcast over the mesh. They may be overwritten by the next step.
 Frame = dict[str, Any]
+#: From this many nodes on, the drifts repay a compiled loop.
+_LARGE = 50_000
 
 
 def frame_of(bellman: Bellman) -> Frame:
@@ -27,9 +30,12 @@ def steering(bellman: Bellman) -> Frame:
     controls = bellman.controls()
     for name, far in at_reach(bellman).items():
         controls[name] = np.where(far, np.nan, controls[name])
-    drifts = bellman.problem.drifts.values(
-        bellman.scope | {name: u.view() for name, u in controls.items()}
-    )
+    scope = bellman.scope | {name: u.view() for name, u in controls.items()}
+    program, shape = bellman.problem.drifts, bellman.mesh.shape
+    if bellman.mesh.size < _LARGE or not program.outputs:
+        drifts = program.values(scope)
+    else:
+        drifts = list(Run(program, [np.empty(shape) for _ in program.outputs])(scope))
     names = [f"drift_{name}" for name in bellman.problem.parsed.continuous]
     return controls | dict(zip(names, drifts, strict=True))
 

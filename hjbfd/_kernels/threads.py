@@ -1,13 +1,16 @@
 """Work shared among the cores. Each part is independent, so no result depends on their number."""
 
 import functools
+import itertools
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 #: Operations that a thread must get to repay waking it and moving the data to its core.
 _GRAIN = 20_000_000
+#: The least vector that is cut in two.
+_BLOCK = 400_000
 
 
 @functools.cache
@@ -28,14 +31,29 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def in_parts(work: Callable[[int, int], Any], count: int, operations: int) -> None:
     """Call ``work(first, last)`` on ranges that cover ``range(count)``."""
-    parts = min(thread_count(), count, operations // _GRAIN)
-    if parts < 2:
-        work(0, count)
-        return
-    cuts = [count * k // parts for k in range(parts + 1)]
-    others = [_pool(os.getpid()).submit(work, *cuts[k : k + 2]) for k in range(1, parts)]
+    parts = max(min(thread_count(), count, operations // _GRAIN), 1)
+    on_blocks([count * k // parts for k in range(parts + 1)], work)
+
+
+def block_cuts(size: int) -> list[int]:
+    """Return where to cut a vector into blocks. It depends on the size alone, as results may."""
+    parts = next((n for n in (8, 4, 2) if size >= n * n * _BLOCK // 4), 1)
+    return [size * k // parts for k in range(parts + 1)]
+
+
+def on_blocks(cuts: Sequence[int], work: Callable[..., Any], *args: Any) -> list[Any]:
+    """Return ``work(*args, first, last)`` for each block between the cuts."""
+    if len(cuts) == 2:
+        return [work(*args, *cuts)]
+    blocks, threads = list(itertools.pairwise(cuts)), min(thread_count(), len(cuts) - 1)
+
+    def share(k: int) -> list[Any]:
+        first, last = (len(blocks) * j // threads for j in (k, k + 1))
+        return [work(*args, *block) for block in blocks[first:last]]
+
+    others = [_pool(os.getpid()).submit(share, k) for k in range(1, threads)]
     try:
-        work(*cuts[:2])
-    finally:
-        for other in others:
-            other.result()
+        own = share(0)
+    finally:  # the arrays must outlive the threads, also on an interrupt
+        wait(others)
+    return own + [result for other in others for result in other.result()]

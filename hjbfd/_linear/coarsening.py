@@ -10,16 +10,23 @@ from hjbfd.operators._types import Array
 
 @Kernel
 def coarsen(
-    matrix: Any, kill: Array, weight: Array, parent: Any, relief: Array, rates: Array, leak: Array
+    matrix: Any,
+    kill: Array,
+    weight: Array,
+    parent: Any,
+    relief: Array,
+    rates: Array,
+    leak: Array,
+    lo: int,
+    hi: int,
 ) -> None:
-    """Sum the weighted rows and the columns of each aggregate into ``rates`` and ``leak``.
+    """Add the weighted rows and the columns of each aggregate to ``rates`` and ``leak``.
 
     Such sums overstate diffusion, which is what two neighbours exchange, by the ratio of the
     spacings. ``relief`` is the share of it to take away along each axis.
     """
     fine, _, strides, _ = matrix
-    rates[:], leak[:] = 0.0, 0.0
-    for node in range(kill.size):
+    for node in range(lo, hi):
         i, p = U(node), U(parent[node])
         own = weight[i] if weight.size else 1.0
         leak[p] += own * kill[i]

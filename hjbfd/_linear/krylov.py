@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hjbfd._kernels.threads import block_cuts, on_blocks
 from hjbfd._linear.system import Stalled
-from hjbfd.operators._jit import SumKernel
+from hjbfd.operators._jit import SumKernel, U
 from hjbfd.operators._types import Array
 
 Apply = Callable[[Array, Array], None]
@@ -21,7 +22,7 @@ class GCR:
     """Keeps its vectors from one solve to the next."""
 
     def __init__(self, size: int) -> None:
-        self._r = np.empty(size)
+        self._r, self._cuts = np.empty(size), block_cuts(size)
         self._z: list[Array] = []  # the preconditioned residuals
         self._q: list[Array] = []  # their images, made orthogonal
         self.steps = 0
@@ -41,10 +42,9 @@ class GCR:
                 self._run(multiply, precondition, goal, limit or _RESTART),
             )
             if not norm <= max(goal, 0 if limit else _LEAST_PROGRESS * before):
-                self._z, self._q = [], []  # the smoother reads old entries, which may now be NaN
                 raise Stalled("the residual stopped falling")
             for weight, z in zip(weights, self._z, strict=False):
-                _add(x, scale * weight, z)
+                on_blocks(self._cuts, _add, x, scale * weight, z)
         return x
 
     def _run(
@@ -62,8 +62,8 @@ class GCR:
                 self._q += list(q)
             precondition(r, self._z[k])
             multiply(self._z[k], self._q[k])
-            overlaps.append([_project(self._q[k], self._q[j], squares[j]) for j in range(k)])
-            weight, square, norm = _advance(r, self._q[k])
+            overlaps.append([self._project(self._q[k], self._q[j], squares[j]) for j in range(k)])
+            weight, square, norm = self._advance(self._q[k])
             weights.append(weight)
             squares.append(square)
             self.steps += 1
@@ -74,6 +74,21 @@ class GCR:
             for j, overlap in enumerate(overlaps[k]):
                 weights[j] -= overlap * weights[k]
         return weights, norm
+
+    def _project(self, q: Array, old: Array, square: float) -> float:
+        """Take the part along an old vector out of q, and return its size."""
+        overlap = sum(product for product, _ in on_blocks(self._cuts, _products, q, old)) / square
+        on_blocks(self._cuts, _add, q, -overlap, old)
+        return overlap
+
+    def _advance(self, q: Array) -> tuple[float, float, float]:
+        """Take the best multiple of q from the residual; return it, q's square and the new norm."""
+        parts = on_blocks(self._cuts, _products, q, self._r)
+        product, square = map(sum, zip(*parts, strict=True))
+        if not 0 < square < math.inf:
+            raise Stalled("a direction vanished or overflowed")
+        left = sum(on_blocks(self._cuts, _add, self._r, -product / square, q))
+        return product / square, square, math.sqrt(left)
 
 
 @SumKernel
@@ -91,29 +106,19 @@ def _normalise(b: Array, r: Array) -> tuple[float, float]:
 
 
 @SumKernel
-def _add(x: Array, weight: float, z: Array) -> None:
-    for i in range(x.size):
+def _add(x: Array, weight: float, z: Array, lo: int, hi: int) -> float:
+    """Add a multiple of z to x, and return the new sum of squares."""
+    square = 0.0
+    for i in range(U(lo), U(hi)):
         x[i] += weight * z[i]
+        square += x[i] * x[i]
+    return square
 
 
 @SumKernel
-def _project(q: Array, old: Array, square: float) -> float:
-    """Take the part along an old vector out of q, and return its size."""
-    product = 0.0
-    for i in range(q.size):
-        product += q[i] * old[i]
-    _add(q, -product / square, old)
-    return product / square
-
-
-@SumKernel
-def _advance(r: Array, q: Array) -> tuple[float, float, float]:
-    square, product, left = 0.0, 0.0, 0.0
-    for i in range(r.size):
+def _products(q: Array, other: Array, lo: int, hi: int) -> tuple[float, float]:
+    product, square = 0.0, 0.0
+    for i in range(U(lo), U(hi)):
+        product += q[i] * other[i]
         square += q[i] * q[i]
-        product += q[i] * r[i]
-    weight = product / square
-    for i in range(r.size):
-        r[i] -= weight * q[i]
-        left += r[i] * r[i]
-    return weight, square, math.sqrt(left)
+    return product, square

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hjbfd._kernels.threads import block_cuts, on_blocks
 from hjbfd._linear import coarsening, smoothing
 from hjbfd._linear.system import System
 from hjbfd.operators._grids import along, strides_of
@@ -71,12 +72,19 @@ class Level:
         self.diagonal, self.inverse, self.r = np.zeros((3, size))
         aggregate = _small_aggregation if size <= _SMALL else _aggregation
         coarse, self.parent, self.relief = aggregate(shape, dims, apart)
+        self.cuts = self._whole_aggregates(block_cuts(size), strides_of(shape)[dims[0]])
         self.dense = np.empty((size, size)) if size <= _DENSE else None
         if coarse != shape and self.dense is None:
             size = math.prod(coarse)
             self.rates = np.empty((len(dims), 2, size))
             self.kill, self.b, self.e = np.zeros((3, size))
             self.coarse = Level(coarse, dims, NO_LINKS.rate, apart)
+
+    def _whole_aggregates(self, cuts: list[int], row: int) -> list[int]:
+        """Move the inner cuts to the starts of rows that share no aggregate with the row before."""
+        inner = (cut // row * row for cut in cuts[1:-1] if cut >= 2 * row)
+        moved = (cut - row * int(self.parent[cut] <= self.parent[cut - 1]) for cut in inner)
+        return sorted({0, *moved, cuts[-1]})
 
     def prepare(self, system: System, transpose: bool, deep: bool = True) -> None:
         """Factor this system and, if ``deep``, its coarser versions."""
@@ -85,8 +93,10 @@ class Level:
         self.next = self.coarse if deep else None
         smoothing.factor(self.matrix, kill, self.inverse)
         if self.next:
-            sums = self.rates, self.kill
-            coarsening.coarsen(self.matrix, kill, self.weight, self.parent, self.relief, *sums)
+            self.rates.fill(0)
+            self.kill.fill(0)
+            summed = self.weight, self.parent, self.relief, self.rates, self.kill
+            on_blocks(self.cuts, coarsening.coarsen, self.matrix, kill, *summed)
             links = self._summed(stencil.jumps, 1.0), self._summed(stencil.mixing, 0.5)
             coarse = Stencil(self.next.shape, stencil.dims, self.rates, *links)
             self.next.prepare(System(coarse, self.kill), transpose)
@@ -105,16 +115,19 @@ class Level:
         )
 
     def multiply(self, x: Array, out: Array) -> None:
-        smoothing.multiply(self.matrix, x, out)
+        on_blocks(self.cuts, smoothing.multiply, self.matrix, x, out)
 
     def cycle(self, b: Array, x: Array) -> None:
         """Set ``x`` to an approximate solution."""
-        if self.next:
-            level = self.matrix, self.inverse, b, x, self.r
-            smoothing.descend(*level, self.gather, self.parent, self.b)
-            self.next.cycle(self.b, self.e)
-            smoothing.ascend(*level, self.spread, self.parent, self.e)
-        elif self.dense is not None:
+        matrix, cuts, r = self.matrix, self.cuts, self.r
+        if self.dense is not None:
             np.dot(b, self.dense, x)
-        else:
-            smoothing.substitute(self.matrix, self.inverse, b, x)
+            return
+        smoothing.substitute(matrix, self.inverse, b, x)
+        if self.next:
+            on_blocks(cuts, smoothing.restrict, matrix, (self.gather, self.parent, self.b), b, x, r)
+            self.next.cycle(self.b, self.e)
+            on_blocks(cuts, smoothing.prolong, (self.spread, self.parent, self.e), x)
+            on_blocks(cuts, smoothing.residual, matrix, b, x, r)
+            smoothing.substitute(matrix, self.inverse, r, r)
+            on_blocks(cuts, smoothing.add, x, r)

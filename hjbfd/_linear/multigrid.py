@@ -1,7 +1,6 @@
 """The iterative solver for grids of two or more dimensions."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
@@ -53,7 +52,7 @@ class Multigrid:
             out[:] = self._krylov.solve(level.multiply, level.cycle, r, _INNER_RTOL)
 
         return self._outer.solve(
-            functools.partial(smoothing.multiply, matrix), precondition, b, rtol
+            lambda x, out: smoothing.multiply(matrix, x, out, 0, x.size), precondition, b, rtol
         )
 
 

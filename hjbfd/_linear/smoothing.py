@@ -3,6 +3,9 @@
 A matrix is passed as ``(rates, diagonal, strides, links)``, with ``links`` in CSR form and empty if
 there are none. The last stride is 1. A neighbour beyond an edge has rate zero, so its index only
 has to stay in range.
+
+A loop that takes ``lo`` and ``hi`` covers those nodes only, so that threads can share it. The
+factors are not shared out: cutting a line of strong coupling in two would ruin the smoothing.
 """
 
 from typing import Any
@@ -46,25 +49,26 @@ def factor(matrix: Any, kill: Array, inverse: Array) -> None:
 
 
 @Kernel
-def multiply(matrix: Any, x: Array, out: Array) -> None:
+def multiply(matrix: Any, x: Array, out: Array, lo: int, hi: int) -> None:
     """Set ``out`` to the matrix times ``x``."""
     rates, diagonal, strides, (starts, targets, weights) = matrix
-    n, reach = x.size, strides[0]
-    for node in range(reach, n - reach):  # no clamps, so this part is vectorised
+    first = min(max(lo, strides[0]), hi)
+    last = max(min(hi, x.size - strides[0]), first)
+    for node in range(first, last):  # no clamps, so this part is vectorised
         total = diagonal[U(node)] * x[U(node)]
         for k in range(len(strides)):
             total -= rates[k, 0, U(node)] * x[U(node - strides[k])]
             total -= rates[k, 1, U(node)] * x[U(node + strides[k])]
         out[U(node)] = total
-    for first in (0, n - reach):
-        for node in range(first, first + reach):
+    for start, stop in ((lo, first), (last, hi)):
+        for node in range(start, stop):
             total = diagonal[node] * x[node]
             for k in range(len(strides)):
                 total -= rates[k, 0, node] * x[max(node - strides[k], 0)]
-                total -= rates[k, 1, node] * x[min(node + strides[k], n - 1)]
+                total -= rates[k, 1, node] * x[min(node + strides[k], x.size - 1)]
             out[node] = total
     if weights.size:
-        for node in range(n):
+        for node in range(lo, hi):
             for entry in range(starts[node], starts[node + 1]):
                 out[node] -= weights[U(entry)] * x[U(targets[U(entry)])]
 
@@ -75,7 +79,7 @@ def invert(matrix: Any, out: Array) -> None:
     unit = np.zeros(len(out))
     for k in range(len(out)):
         unit[k - 1], unit[k] = 0.0, 1.0
-        multiply(matrix, unit, out[k])
+        multiply(matrix, unit, out[k], 0, len(out))
     for k in range(len(out)):
         scale, out[k, k] = 1 / out[k, k], 1.0
         for j in range(len(out)):
@@ -96,7 +100,8 @@ def substitute(matrix: Any, inverse: Array, b: Array, x: Array) -> None:
         i = U(node)
         total = b[i]
         for k in range(last):
-            total += rates[k, 0, i] * x[U(max(node - strides[k], 0))]
+            if node >= strides[k]:
+                total += rates[k, 0, i] * x[U(node - strides[k])]
         if weights.size:
             for entry in range(starts[i], starts[i + U(1)]):
                 if targets[U(entry)] < node:
@@ -105,7 +110,8 @@ def substitute(matrix: Any, inverse: Array, b: Array, x: Array) -> None:
     for node in range(n - 1, -1, -1):
         i, total = U(node), 0.0
         for k in range(last):
-            total += rates[k, 1, i] * x[U(min(node + strides[k], n - 1))]
+            if node + strides[k] < n:
+                total += rates[k, 1, i] * x[U(node + strides[k])]
         if weights.size:
             for entry in range(starts[i], starts[i + U(1)]):
                 if targets[U(entry)] > node:
@@ -114,34 +120,30 @@ def substitute(matrix: Any, inverse: Array, b: Array, x: Array) -> None:
 
 
 @Kernel
-def descend(
-    matrix: Any,
-    inverse: Array,
-    b: Array,
-    x: Array,
-    r: Array,
-    weight: Array,
-    parent: Any,
-    out: Array,
-) -> None:
-    """Smooth from zero, and gather the residual on the next level."""
-    substitute(matrix, inverse, b, x)
-    multiply(matrix, x, r)
-    out[:] = 0.0
-    for i in range(b.size):
-        out[U(parent[i])] += (weight[i] if weight.size else 1.0) * (b[i] - r[i])
+def residual(matrix: Any, b: Array, x: Array, r: Array, lo: int, hi: int) -> None:
+    multiply(matrix, x, r, lo, hi)
+    for i in range(U(lo), U(hi)):
+        r[i] = b[i] - r[i]
 
 
 @Kernel
-def ascend(
-    matrix: Any, inverse: Array, b: Array, x: Array, r: Array, weight: Array, parent: Any, e: Array
-) -> None:
-    """Add the next level's correction, and smooth."""
-    for i in range(b.size):
-        x[i] += (weight[i] if weight.size else 1.0) * e[U(parent[i])]
-    multiply(matrix, x, r)
-    for i in range(b.size):
-        r[i] = b[i] - r[i]
-    substitute(matrix, inverse, r, r)
-    for i in range(b.size):
+def restrict(matrix: Any, transfer: Any, b: Array, x: Array, r: Array, lo: int, hi: int) -> None:
+    """Gather the residual on the next level. ``transfer`` is (weights, parents, coarse vector)."""
+    weight, parent, coarse = transfer
+    multiply(matrix, x, r, lo, hi)
+    coarse[parent[lo] : parent[hi - 1] + 1] = 0.0
+    for i in range(U(lo), U(hi)):
+        coarse[U(parent[i])] += (weight[i] if weight.size else 1.0) * (b[i] - r[i])
+
+
+@Kernel
+def prolong(transfer: Any, x: Array, lo: int, hi: int) -> None:
+    weight, parent, coarse = transfer
+    for i in range(U(lo), U(hi)):
+        x[i] += (weight[i] if weight.size else 1.0) * coarse[U(parent[i])]
+
+
+@Kernel
+def add(x: Array, r: Array, lo: int, hi: int) -> None:
+    for i in range(U(lo), U(hi)):
         x[i] += r[i]
