@@ -390,3 +390,45 @@ def test_an_unstable_regulator_between_linear_edges():
     model = Model({"x": x}, {"u": Control()}, reward="x^2 + u^2", discount=0.05, sense="min")
     p = solve_continuous_are([[0.275]], [[1]], [[1]], [[1]]).item()
     assert at(hj.solve(model), x=0) == pytest.approx(0.25 * p / 0.05, rel=1e-4)
+
+
+def household(spending, controls, reward):
+    states = {
+        "a": State(0, 20, f"0.03*a + z - ({spending})"),
+        "z": Regime([0.5, 1], [[0, 0.5], [0.1, 0]]),
+    }
+    return hj.solve(Model(states, controls, reward=reward, discount=0.05), {"a": 60}).value
+
+
+@pytest.mark.parametrize(
+    ("spending", "controls", "reward", "plain"),
+    [
+        ("exp(c)", {"c": Control()}, "-exp(-c)", "-1/c"),
+        ("exp(-c)", {"c": Control()}, "crra(exp(-c), 2)", "crra(c, 2)"),
+        ("c + d + e", dict.fromkeys("cde", Control(0)), "(27*c*d*e)^(1/6)", "sqrt(c)"),
+        (
+            "c + d + e",
+            dict.fromkeys("cde", Control(0)),
+            "log(c*2)/2 + log(d*4)/4 + log(e*4)/4",
+            "log(c)",
+        ),
+    ],
+)
+def test_other_ways_to_write_consumption(spending, controls, reward, plain):
+    np.testing.assert_allclose(
+        household(spending, controls, reward), household("c", {"c": Control(0)}, plain), atol=1e-6
+    )
+
+
+def test_a_small_value_on_a_very_wide_range():
+    model = Model(
+        {"x": State(1e-3, 1e12, 0, "0.2*x", spacing="log")}, stopping="x - 1", discount=0.04
+    )
+    assert at(hj.solve(model), x=1) == pytest.approx(0.25, abs=1e-3)
+
+
+def test_bold_play_without_discounting():
+    x = State(0, 1, "-0.1*u", "u", {"value": 0}, {"value": 1})
+    solution = hj.solve(Model({"x": x}, {"u": Control(0, 1)}))
+    assert at(solution, x=0.5) == pytest.approx(np.expm1(0.1) / np.expm1(0.2), abs=1e-6)
+    assert at(solution, "u", x=0.5) == 1

@@ -33,14 +33,14 @@ class Discounting:
         self._bellman, self._solver, self._pace = bellman, solver, pace
         parsed = bellman.problem.parsed
         steady = parsed.discount.symbols.isdisjoint([*parsed.states, *parsed.controls, "t"])
-        self._safe = (
+        self.is_safe = (
             parsed.horizon is not None or steady and value_of(parsed.discount, bellman.scope) > 0
         )
         self._endless = self._growing = np.zeros(1, dtype=bool)
         self._strikes = 0
 
     def solvable(self, system: System, residual: Array) -> tuple[System, Array]:
-        if self._safe:
+        if self.is_safe:
             return system, residual
         running = np.broadcast_to(self._bellman.choice == GO_ON, self._bellman.mesh.shape).ravel()
         stencil, kill = system
@@ -71,7 +71,7 @@ class Discounting:
 
     def check(self) -> None:
         """Raise if the last policy's value is not finite."""
-        if self._safe:
+        if self.is_safe:
             return
         bellman, remedy = self._bellman, "or give the problem a horizon or a way to end"
         size = np.abs(bellman.value.ravel())
@@ -84,7 +84,7 @@ class Discounting:
 
     def check_rounding(self) -> None:
         """Raise if the chain makes so many moves before it ends that rounding decides its value."""
-        if self._safe or self._endless.any():
+        if self.is_safe or self._endless.any():
             return
         system = self._bellman.system()
         moves = system.stencil.transitions().outflow(system.kill.size)

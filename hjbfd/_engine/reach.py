@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hjbfd._engine.faults import first_node
-from hjbfd._engine.task import Task
+from hjbfd._engine.task import HEADROOM, Task
 from hjbfd._errors import IllPosedError
 from hjbfd._formulas.values import value_of
 from hjbfd._improvement import symbols
@@ -83,9 +83,10 @@ def widen(task: Task, bellman: Bellman) -> bool:
     if held:
         check_edges(task, bellman)
     for name, mask in held.items():
-        if task.reach[name] > _MOST_GROWTH * task.first_reach[name]:
+        wider = (task.scales.reach(name, HEADROOM * _GROWTH**k) for k in range(1, 6))
+        task.reach[name] = next((far for far in wider if far > task.reach[name]), 0.0)
+        if not task.reach[name]:
             raise _unbounded(bellman, name, first_node(bellman, mask))
-        task.reach[name] *= _GROWTH
         bellman.set_reach(task.reach)
     for name, impulse in bellman.impulses.items():
         taken = bellman.choice == action_codes(task.parsed)[name]

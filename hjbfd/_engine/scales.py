@@ -10,35 +10,67 @@ from hjbfd._formulas.values import Evaluator
 from hjbfd._improvement.problem import Problem
 from hjbfd.operators._types import Array
 
-#: An unbounded control may first go this many times the size at which it starts to dominate.
-_HEADROOM = 100.0
-_SIZES = np.append(0, np.geomspace(1e-30, 1e30, 121))[:, None]
+_SIZES = np.append(0, np.geomspace(1e-30, 1e30, 121))
 #: Places spread over the grid, as fractions of each axis: a Kronecker sequence.
 _PLACES = (0.5 + np.arange(9) * np.sqrt([2, 3, 5, 7, 11, 13])[:, None]) % 1
 
 
-def natural_scales(
-    problem: Problem,
-    parameters: Mapping[str, float],
-    axes: Mapping[str, Array],
-    times: Array | None,
-) -> tuple[float, dict[str, float]]:
-    """Return a typical rate, and how far each unbounded control may go to begin with."""
-    scope: dict[str, Any] = {**parameters, "t": 0.0}
-    for k, (name, x) in enumerate(axes.items()):
-        scope[name] = x[(_PLACES[k % len(_PLACES)] * x.size).astype(int)]
-    scope |= dict.fromkeys(problem.parsed.controls, 0.0)
-    lengths = [axes[name][-1] - axes[name][0] for name in problem.parsed.continuous]
-    units = np.array([*lengths, *np.square(lengths)])
-    with np.errstate(all="ignore"):
-        at_rest = _rates(problem, scope, units)[:, 0]
-        pace = 1 / times[-1] if times is not None else _pace(np.abs(at_rest))
-        fastest = pace if times is None else pace * (times.size - 1)
-        reach = {
-            name: _HEADROOM * _dominant_size(problem, scope, units, name, fastest)
-            for name in problem.unbounded
-        }
-    return float(pace), reach
+class Scales:
+    """``pace`` is a typical rate. The rest is measured at a few places spread over the grid."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        parameters: Mapping[str, float],
+        axes: Mapping[str, Array],
+        times: Array | None,
+    ) -> None:
+        self._problem = problem
+        self._scope: dict[str, Any] = {**parameters, "t": 0.0} | dict.fromkeys(
+            problem.parsed.controls, 0.0
+        )
+        for k, (name, x) in enumerate(axes.items()):
+            self._scope[name] = x[(_PLACES[k % len(_PLACES)] * x.size).astype(int)]
+        lengths = [axes[name][-1] - axes[name][0] for name in problem.parsed.continuous]
+        self._units = np.array([*lengths, *np.square(lengths)])
+        with np.errstate(all="ignore"):
+            self._at_rest = _rates(problem, self._scope, self._units)
+        self.pace = (
+            float(1 / times[-1]) if times is not None else _pace(np.abs(self._at_rest[:, 0]))
+        )
+        self._fastest = self.pace if times is None else self.pace * (times.size - 1)
+
+    def reach(self, name: str, factor: float) -> float:
+        """Return the size at which a control has changed some rate by this factor.
+
+        It is at most that factor times the size at which it starts to dominate.
+        """
+        influence = self._influence(name, _SIZES)
+        dominant, enough = (_first(influence > level) for level in (1, factor))
+        most = factor * (1.0 if dominant is None else float(_SIZES[dominant]))
+        if enough is None or _SIZES[enough] >= most:
+            return most
+        # An exponential leaps from harmless to overflowing between two of the sizes.
+        between = np.linspace(_SIZES[enough - 1], _SIZES[enough], 64)
+        return float(between[_first(self._influence(name, between) > factor) or -1])
+
+    def _influence(self, name: str, sizes: Array) -> Array:
+        """Return [size, place]: the largest change in a rate, as a multiple of what it was."""
+        control = self._problem.parsed.controls[name]
+        signs = [1] if control.min or control.max else [1, -1]
+        scope = self._scope | {name: np.outer(signs, sizes).reshape(-1, 1)}
+        with np.errstate(all="ignore"):
+            change = np.abs(_rates(self._problem, scope, self._units) - self._at_rest)
+            ratios = change / (np.abs(self._at_rest) + self._fastest)
+        return np.fmax.reduce(ratios.reshape(-1, sizes.size, ratios.shape[-1]), axis=0)
+
+
+def _first(holds: Array) -> int | None:
+    """Return the first size for which a test holds at most places or, failing that, at any."""
+    for rows in (2 * holds.sum(axis=1) > holds.shape[1], holds.any(axis=1)):
+        if rows.any():
+            return int(rows.argmax())
+    return None
 
 
 def _rates(problem: Problem, scope: Mapping[str, Any], units: Array) -> Array:
@@ -82,15 +114,3 @@ def _middle(x: Array) -> float:
 
 def _pace(rates: Array) -> float:
     return _middle(rates[-1]) or _middle(rates.sum(axis=0)) or 1.0
-
-
-def _dominant_size(
-    problem: Problem, scope: dict[str, Any], units: Array, name: str, fastest: float
-) -> float:
-    """Return the least size at which a control changes some rate by more than that rate was."""
-    rates = _rates(problem, scope | {name: _SIZES}, units)
-    dominant = (np.abs(rates - rates[:, :1]) > np.abs(rates[:, :1]) + fastest).any(axis=0)
-    enough = np.flatnonzero(dominant.mean(axis=1) > 0.5)
-    if not enough.size:  # it acts through other controls, or on the payoffs alone
-        enough = np.flatnonzero(dominant.any(axis=1))
-    return float(_SIZES[enough[0], 0]) if enough.size else 1.0

@@ -28,6 +28,7 @@ _FEWEST_POINTS = 8
 _FEWEST_NODES = 400
 #: A guess that has not converged in this many steps is worse than a coarse grid's solution.
 _GUESS_STEPS = 8
+_IMPATIENCE = 1e-8
 
 
 def solve_stationary(task: Task, guess: Array | None = None) -> tuple[Frame, Report]:
@@ -60,20 +61,25 @@ def _from_scratch(howard: Howard) -> Howard:
         howard.run(task.options.tol)
         howard.discounting.check_far_fields()
     except ConvergenceError as first:
-        if not task.parsed.has_linear_edge:
-            raise
-        # Past a linear edge the myopic policy may be worth minus infinity, though others are not.
-        howard = Howard(task, task.bellman())
+        task.reach |= task.first_reach
+        second = Howard(task, task.bellman())
         try:
-            howard.bellman.value[...] = _reflected_value(task)
-            howard.run(task.options.tol)
+            if task.parsed.has_linear_edge:
+                # Past such an edge the myopic policy alone may be worth minus infinity.
+                second.bellman.value[...] = _reflected_value(task)
+            elif not howard.discounting.is_safe and not isinstance(first, ModelError):
+                # Undiscounted, waiting for ever can tie with the best policy.
+                second.bellman.scope[symbols.INERTIA.data] = _IMPATIENCE * task.pace
+            else:
+                raise
+            second.run(task.options.tol)
         except ConvergenceError:
             raise first from None
+        return second
     return howard
 
 
 def _reflected_value(task: Task) -> Array:
-    task.reach |= task.first_reach
     bellman = task.bellman()
     bellman.scope |= {symbols.spacing(name).curved.data: 1.0 for name in task.parsed.continuous}
     Howard(task, bellman).run(_COARSE_TOL)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hjbfd._engine.progress import Progress
-from hjbfd._engine.scales import natural_scales
+from hjbfd._engine.scales import Scales
 from hjbfd._improvement import symbols
 from hjbfd._improvement.bellman import Bellman
 from hjbfd._improvement.mesh import Mesh, working_order
@@ -16,6 +16,8 @@ from hjbfd._spec.parsed import Parsed
 from hjbfd.operators._types import Array
 
 TOLERANCE = 1e-8
+#: An unbounded control may at first change the rates this many times over.
+HEADROOM = 100.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,11 @@ class Task:
         order = working_order(self.parsed, {name: x.size for name, x in axes.items()})
         self.problem = Problem.of(self.parsed, order, options.scheme)
         self.mesh = Mesh(self.parsed, order, axes)
-        self.pace, self.first_reach = natural_scales(self.problem, parameters, axes, times)
+        self.scales = Scales(self.problem, parameters, axes, times)
+        self.pace = self.scales.pace
+        self.first_reach = {
+            name: self.scales.reach(name, HEADROOM) for name in self.problem.unbounded
+        }
         self.reach = dict(self.first_reach)
         self.progress = Progress(False)
 
@@ -63,7 +69,14 @@ class Task:
             **self.parameters,
             symbols.SLOWEST.data: self.pace * (0.01 if self.times is None else 1),
             symbols.TOLERANCE.data: self.options.tol,
+            symbols.LEAST_SIZE.data: self._least_size(),
         }
         bellman = Bellman(problem, mesh, numbers, optimise)
         bellman.set_reach(self.reach)
         return bellman
+
+    def _least_size(self) -> float:
+        """Return how small a value is still held to relative accuracy, as a share of the mean."""
+        if self.problem.scale_free:
+            return 0.0
+        return 1e-14 if self.options.linear_solver in ("auto", "direct") else 1.0

@@ -84,18 +84,19 @@ class Rows:
 
     def _value_size(self) -> Expr:
         """Return the size that an error in the value is measured against."""
-        if not is_scale_free(self._parsed):
+        # With one state the solves are exact, so it costs little to hold small values too.
+        if not is_scale_free(self._parsed) and len(self._motion) != 1:
             return abs(VALUE) + symbols.TYPICAL
         flow = abs(self._hamiltonian.flow)
         steps = total(abs(motion.change) for motion in self._motion.values())
         local = 100 * (flow + steps) / self._fading
+        local += symbols.LEAST_SIZE * symbols.TYPICAL
         return abs(VALUE) + where((local > 0) * (local < symbols.TYPICAL), local, symbols.TYPICAL)
 
     def _formulas(self) -> dict[Any, Expr]:
         hamiltonian = self._hamiltonian
         going_on = hamiltonian.off_axes() + total(m.change for m in self._motion.values())
-        if self._parsed.horizon is not None:
-            going_on += INERTIA * (symbols.LATER - VALUE)
+        going_on += INERTIA * (symbols.LATER - VALUE)
         if self._optimise:
             going_on = where(self._must_act(), NEVER, going_on)
         choice, residual = self._choose(going_on)

@@ -8,11 +8,12 @@ from hjbfd.operators._differences import Spacing
 
 VALUE = symbol(f"{LIVE}value")
 LATER = symbol(f"{LIVE}later")  # what a time step starts from
-INERTIA = symbol("@inertia")  # one over the time step; 0 in a stationary problem
+INERTIA = symbol("@inertia")  # one over the time step; otherwise a discount on top of the model's
 CHOICE = symbol(f"{LIVE}choice")
 BANNED = symbol(f"{LIVE}banned")  # nodes at which an intervention would never lead anywhere
 TYPICAL = symbol(f"{LIVE}typical")  # the mean size of the value
 SPREAD = symbol(f"{LIVE}spread")  # a bound on that size, from how much the value varies
+LEAST_SIZE = symbol("@least size")  # that a local size may have, as a share of the mean
 SLOWEST = symbol("@slowest")  # the least rate at which an error is taken to fade
 TOLERANCE = symbol("@tolerance")
 MESH = symbol("@mesh")

@@ -16,6 +16,8 @@ METHODS = ("auto", "direct", "multigrid", "amg")
 _LU_NODES = 20_000
 #: Up to this many nodes LU takes a millisecond, and needs nothing compiled.
 _SMALL = 700
+#: Nodes times the square of the number of regimes.
+_WIDE = 1e8
 
 
 class LinearSolver:
@@ -56,11 +58,18 @@ class LinearSolver:
         lu = functools.partial(sparse_lu, system, b, transpose)
         amg = functools.partial(algebraic_multigrid, system, b, rtol, transpose)
         axes = len(stencil.dims)
-        if method in ("auto", "direct") and (parts := banded_parts(stencil)):
+        # Many regimes widen the band until they count as a second dimension.
+        axes += axes == 1 and b.size * (b.size // stencil.shape[-1]) ** 2 > _WIDE
+        if method in ("auto", "direct") and axes == 1 and (parts := banded_parts(stencil)):
             yield "banded", functools.partial(banded_lu, system, b, transpose, *parts)
         if method in ("auto", "direct") and is_narrow(stencil):
             yield "banded", functools.partial(narrow_lu, system, b, transpose)
-        if method == "auto" and axes > 1 and not transpose and (plan := sweep_plan(stencil)):
+        if (
+            method == "auto"
+            and len(stencil.dims) > 1
+            and not transpose
+            and (plan := sweep_plan(stencil))
+        ):
             yield "sweep", functools.partial(sweep, system, b, plan)
         if method == "multigrid" and axes or method == "auto" and axes > 1 and b.size > _SMALL:
             yield "multigrid", functools.partial(self._cycles, system, b, rtol, transpose)
