@@ -10,10 +10,9 @@ from hjbfd._engine import reach
 from hjbfd._engine.cycles import check_free_cycles, open_system
 from hjbfd._engine.discounting import Discounting
 from hjbfd._engine.faults import explain
-from hjbfd._engine.task import Report, Task
+from hjbfd._engine.task import HEADROOM, Report, Task
 from hjbfd._errors import ConvergenceError
 from hjbfd._improvement.bellman import Bellman
-from hjbfd._improvement.rows import ABSORB, STOP
 from hjbfd._linear.solver import LinearSolver
 from hjbfd._linear.system import Stalled
 
@@ -34,6 +33,17 @@ class Howard:
         # A kink or a free boundary may move by as little as one node a step.
         self._limit = 300 + 2 * sum(bellman.mesh.shape)
 
+    def start(self) -> None:
+        """From a value of zero, take that of the myopic policy with its controls held in.
+
+        At their full reach they would flatten the value, and several steps would go to undo that.
+        """
+        if self.task.reach and not self.bellman.value.any():
+            self.bellman.set_reach({name: far / HEADROOM for name, far in self.task.reach.items()})
+            if math.isfinite(error := self.bellman.improve()):
+                self._evaluate(_FORCING, error, self.task.options.tol)
+            self.bellman.set_reach(self.task.reach)
+
     def run(self, tol: float, limit: int | None = None) -> bool:
         """Iterate from the present value. Return False if ``limit`` steps were not enough."""
         for count, error in enumerate(self.steps(tol)):
@@ -44,9 +54,10 @@ class Howard:
     def steps(self, tol: float) -> Iterator[float]:
         """Yield the scaled residual of the present value, and of each iterate until the last."""
         bellman, forcing, previous = self.bellman, _FORCING, math.inf
+        moved: slice | None = None
         visits: Counter[tuple[str, str]] = Counter()
         for count in range(self._limit):
-            error = self._improve()
+            error = self._improve(moved)
             if count and error <= tol and bellman.optimise and reach.widen(self.task, bellman):
                 error, count = self._improve(), 0
             yield error
@@ -63,11 +74,14 @@ class Howard:
                 if visits[mark] > 5:
                     raise self._failure("the policy cycles")
             previous = error
-            self._evaluate(forcing if bellman.optimise else _TIGHTEST, error, tol)
+            moved = self._evaluate_unsettled(tol) if count else None
+            if not moved:
+                self._evaluate(forcing if bellman.optimise else _TIGHTEST, error, tol)
+            self.report.iterations += 1
         raise self._failure(f"the scaled residual is {error:.1e} after {self._limit} steps")
 
-    def _improve(self) -> float:
-        error = self.bellman.improve()
+    def _improve(self, moved: slice | None = None) -> float:
+        error = self.bellman.choose_rows(moved) if moved else self.bellman.improve()
         if not math.isfinite(error):
             raise explain(self.bellman)
         if self.task.times is None:
@@ -86,14 +100,23 @@ class Howard:
             self.discounting.check_far_fields(singular=True)
             raise self._failure(f"the policy's linear system is singular ({stall})") from None
         bellman.value += change.reshape(bellman.mesh.shape)
-        self.report.iterations += 1
+
+    def _evaluate_unsettled(self, tol: float) -> slice | None:
+        """Leave out the part that has converged, if nothing else can reach it. Return the rest."""
+        bellman = self.bellman
+        if self.solver.used != {"sweep"} or not (bellman.is_local and self.discounting.is_safe):
+            return None
+        slabs, residual = bellman.unsettled(tol / 2), bellman.out["residual"].ravel()
+        if not (found := slabs and self.solver.solve_downstream(bellman.system(), residual, slabs)):
+            return None
+        change, moved = found
+        bellman.value[moved] += change.reshape(bellman.mesh.shape)[moved]
+        return moved
 
     def _finish(self, error: float) -> None:
         bellman = self.bellman
         self.discounting.check()
-        if bellman.choice.ndim:  # these rows state their value outright
-            ended = (bellman.choice == STOP) | (bellman.choice == ABSORB)
-            np.copyto(bellman.value, bellman.ending(), where=ended)
+        bellman.settle()
         self.report.residual = max(self.report.residual, error)
 
     def _failure(self, what: str) -> ConvergenceError:

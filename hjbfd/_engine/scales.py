@@ -50,6 +50,8 @@ class Scales:
         most = factor * (1.0 if dominant is None else float(_SIZES[dominant]))
         if enough is None or _SIZES[enough] >= most:
             return most
+        if influence[enough].max() < 100 * factor:
+            return float(_SIZES[enough])
         # An exponential leaps from harmless to overflowing between two of the sizes.
         between = np.linspace(_SIZES[enough - 1], _SIZES[enough], 64)
         return float(between[_first(self._influence(name, between) > factor) or -1])

@@ -106,7 +106,9 @@ def _start(task: Task, bellman: Bellman) -> None:
     coarse = task.bellman(axes)
     _start(task, coarse)
     try:
-        Howard(task, coarse).run(max(task.options.tol, _COARSE_TOL))
+        howard = Howard(task, coarse)
+        howard.start()
+        howard.run(max(task.options.tol, _COARSE_TOL))
     except (ModelError, ConvergenceError):
         # The fault may be this grid's own. If not, the user's grid reports it at its own nodes.
         task.reach |= task.first_reach

@@ -1,5 +1,6 @@
 """The discrete Bellman equation on one grid: a value, its best rows, and their linear system."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -105,10 +106,19 @@ class Bellman:
         """Return the value of ending at each node: that of its edge, or else of stopping."""
         return self.problem.ending.values(self.scope)[0]
 
+    def settle(self) -> None:
+        """Remove the rounding from the rows that state their value outright."""
+        if self.choice.ndim:
+            self._settle(self.scope)
+
+    @functools.cached_property
+    def _settle(self) -> Run:
+        return Run(self.problem.settled, [self.value])
+
     def follow(self, policy: Policy) -> None:
-        self.scope |= policy.controls | {
-            symbols.CHOICE.data: np.array(policy.choice, float, order="C")
-        }
+        self.scope |= policy.controls
+        if self.choice.ndim:
+            self.choice[...] = policy.choice
         for name, search in self.impulses.items():
             search.sizes = policy.sizes[name]
 
@@ -133,9 +143,20 @@ class Bellman:
         self.banned.fill(0)
         return self.choose_rows()
 
-    def choose_rows(self) -> float:
-        self._run(self.scope)
+    def choose_rows(self, moved: slice | None = None) -> float:
+        """With ``moved``, the value has changed in those slabs of the first axis alone."""
+        self._run(self.scope, moved and slice(max(moved.start - 1, 0), moved.stop + 1))
         return float(self.out["error"].max())
+
+    @property
+    def is_local(self) -> bool:
+        """Whether `choose_rows` is all there is to an improvement."""
+        return not self._searches and not self.banned.ndim
+
+    def unsettled(self, tol: float) -> slice | None:
+        """Return the slabs of the first axis from the first to the last with a larger residual."""
+        open_ = np.flatnonzero(self.out["error"].reshape(self.mesh.shape[0], -1).max(axis=1) > tol)
+        return slice(int(open_[0]), int(open_[-1]) + 1) if open_.size else None
 
     def controls(self) -> dict[str, Array]:
         """Return the chosen controls. The arrays may be overwritten by the next improvement."""

@@ -2,12 +2,14 @@
 
 import functools
 
+from hjbfd._formulas.expression import apply, where
 from hjbfd._formulas.values import Evaluator
 from hjbfd._improvement.hamiltonian import Hamiltonian
 from hjbfd._improvement.impulses import ImpulsePlan
 from hjbfd._improvement.plan import Plan, Range
 from hjbfd._improvement.pushes import push
-from hjbfd._improvement.rows import Rows, is_scale_free
+from hjbfd._improvement.rows import ABSORB, STOP, Rows, is_scale_free
+from hjbfd._improvement.symbols import CHOICE, VALUE
 from hjbfd._kernels.program import Program
 from hjbfd._spec.parsed import Parsed
 
@@ -58,6 +60,12 @@ class Problem:
     @functools.cached_property
     def ending(self) -> Program:
         return Program(self.hamiltonian.absorption()[1:])
+
+    @functools.cached_property
+    def settled(self) -> Program:
+        """The value, replaced by the payoff where the problem ends."""
+        ended = apply("eq", CHOICE, STOP) + apply("eq", CHOICE, ABSORB)
+        return Program([where(ended, self.hamiltonian.absorption()[1], VALUE)])
 
     @functools.cached_property
     def landings(self) -> list[Program]:

@@ -154,7 +154,8 @@ class Run:
         # A copy would miss changes made in place, so it is made again at each call.
         self._given[k] = value if array is value or not isinstance(value, np.ndarray) else None
 
-    def __call__(self, scope: dict[str, Any]) -> Sequence[Array]:
+    def __call__(self, scope: dict[str, Any], slabs: slice | None = None) -> Sequence[Array]:
+        """Fill the outputs. They may be left as they are outside ``slabs`` of the first axis."""
         program = self._program
         program.work += self._size + _CALL_NODES
         if program.work < _COMPILE_AFTER or not self._lengths or self._lengths[-1] < LANES:
@@ -167,6 +168,10 @@ class Run:
             if scope[name] is not self._given[k]:
                 self._bind(k, scope[name])
         kernel = program.kernel(tuple(self._varying), len(self._lengths))
-        rows = self._size // self._lengths[-1]
-        in_parts(functools.partial(kernel, self._table[0]), rows, self._size * program.length)
+        rows = range(self._size // self._lengths[-1])
+        if slabs:
+            each = len(rows) // self._shape[0]
+            rows = rows[slabs.start * each : slabs.stop * each]
+        operations = len(rows) * self._lengths[-1] * program.length
+        in_parts(functools.partial(kernel, self._table[0]), rows, operations)
         return self.out

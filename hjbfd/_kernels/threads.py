@@ -29,10 +29,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count() - 1, thread_name_prefix="hjbfd")
 
 
-def in_parts(work: Callable[[int, int], Any], count: int, operations: int) -> None:
-    """Call ``work(first, last)`` on ranges that cover ``range(count)``."""
-    parts = max(min(thread_count(), count, operations // _GRAIN), 1)
-    on_blocks([count * k // parts for k in range(parts + 1)], work)
+def in_parts(work: Callable[[int, int], Any], rows: range, operations: int) -> None:
+    """Call ``work(first, last)`` on ranges that cover the rows."""
+    parts = max(min(thread_count(), len(rows), operations // _GRAIN), 1)
+    on_blocks([rows.start + len(rows) * k // parts for k in range(parts + 1)], work)
 
 
 def block_cuts(size: int) -> list[int]:

@@ -1,5 +1,6 @@
 """The choice of a linear solver, and of another when one stalls."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
@@ -7,7 +8,7 @@ from collections.abc import Callable, Iterator
 from hjbfd._linear.amg import algebraic_multigrid
 from hjbfd._linear.direct import banded_lu, banded_parts, is_narrow, narrow_lu, sparse_lu
 from hjbfd._linear.multigrid import Multigrid
-from hjbfd._linear.sweep import sweep, sweep_plan
+from hjbfd._linear.sweep import downstream, sweep, sweep_plan
 from hjbfd._linear.system import Stalled, System
 from hjbfd.operators._types import Array
 
@@ -50,6 +51,19 @@ class LinearSolver:
             self.used.add(name)
             return x
         raise Stalled(f"{' and '.join(failed)} failed")
+
+    def solve_downstream(
+        self, system: System, b: Array, slabs: slice
+    ) -> tuple[Array, slice] | None:
+        """Solve only for some slabs of the first axis and those that draw on them, and name them.
+
+        Return None unless a sweep makes that exact.
+        """
+        plan = sweep_plan(system.stencil)
+        reached = plan and downstream(system.stencil, plan, slabs)
+        with contextlib.suppress(Stalled):
+            return (sweep(system, b, plan, reached), reached) if plan and reached else None
+        return None
 
     def _attempts(
         self, system: System, b: Array, rtol: float, transpose: bool

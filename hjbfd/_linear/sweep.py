@@ -12,10 +12,12 @@ from hjbfd.operators._types import Array, Indices
 
 #: Lines are factored in groups, so that the divisions of one hide the latency of another's.
 _GROUP = 8
+#: The axis of the lines, and the side that each axis draws on.
+Plan = tuple[int, tuple[int, ...]]
 
 
-def sweep_plan(stencil: Stencil) -> tuple[int, tuple[int, ...]] | None:
-    """Return the axis of the lines, and the side that each axis draws on; None if there is none."""
+def sweep_plan(stencil: Stencil) -> Plan | None:
+    """Return the order of a sweep that is exact; None if there is none."""
     if stencil.jumps.rate.size or stencil.mixing.rate.size:
         return None
     used = _directions(stencil.rates)
@@ -25,9 +27,23 @@ def sweep_plan(stencil: Stencil) -> tuple[int, tuple[int, ...]] | None:
     return two_way[0] if two_way else len(used) - 1, tuple(int(up) for _, up in used)
 
 
-def sweep(system: System, b: Array, plan: tuple[int, tuple[int, ...]]) -> Array:
+def downstream(stencil: Stencil, plan: Plan, slabs: slice) -> slice | None:
+    """Return the part of the first axis that a change in these slabs reaches, if it is one-way."""
+    line, sides = plan
+    if stencil.dims[0] != 0 or line == 0:
+        return None
+    return slice(0, slabs.stop) if sides[0] else slice(slabs.start, stencil.shape[0])
+
+
+def sweep(system: System, b: Array, plan: Plan, slabs: slice | None = None) -> Array:
+    """Solve, or solve within some slabs of the first axis with the rest held at zero."""
     stencil, (line, sides) = system.stencil, plan
     starts = _line_starts(stencil.shape, stencil.dims, line, sides)
+    if slabs:
+        starts = starts[
+            (starts >= slabs.start * stencil.strides[0])
+            & (starts < slabs.stop * stencil.strides[0])
+        ]
     axes = zip(range(len(sides)), sides, stencil.strides, strict=True)
     across = np.array(
         [(k, side, stride if side else -stride) for k, side, stride in axes if k != line]
