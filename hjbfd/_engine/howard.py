@@ -17,7 +17,7 @@ from hjbfd._linear.solver import LinearSolver
 from hjbfd._linear.system import Stalled
 
 #: An iterative solve cuts the residual this much; the next policy makes more a waste.
-_FORCING = 1e-2
+_FORCING = 0.02
 _TIGHTEST = 1e-9
 _USUAL_STEPS = 10
 
