@@ -1,14 +1,30 @@
 """Numba kernels that are loaded on first use and cached on disk where that is possible."""
 
 import functools
+import os
 import sys
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 #: An unsigned index spares numba's test for a negative one, which blocks vectorising.
 U = np.uint64
+_LOCK = threading.Lock()
+
+
+def cache_folder() -> Path:
+    """Return the folder for compiled code.
+
+    It is outside the installation, which may be read-only, and where files that pip does not know
+    of would outlive an uninstall and shadow the next install.
+    """
+    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"):
+        if os.environ.get(variable):
+            return Path(os.environ[variable], "hjbfd")
+    return Path(os.path.expanduser("~"), ".cache", "hjbfd")
 
 
 @functools.cache
@@ -40,10 +56,15 @@ class Kernel:
         jit = functools.partial(
             numba.njit, nogil=True, error_model="numpy", fastmath=set(self.liberties)
         )
-        try:
-            return jit(cache=True)(function)
-        except RuntimeError:  # no folder that numba knows of is writable
-            return jit()(function)
+        config: Any = numba.config
+        with _LOCK:  # numba reads this setting now, and it is the user's for all other code
+            theirs, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
+            try:
+                return jit(cache=True)(function)
+            except RuntimeError:  # no folder that numba knows of is writable
+                return jit()(function)
+            finally:
+                config.CACHE_DIR = theirs
 
     def __call__(self, *args: Any) -> Any:
         return self.compiled(*args)

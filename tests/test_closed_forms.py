@@ -432,3 +432,8 @@ def test_bold_play_without_discounting():
     solution = hj.solve(Model({"x": x}, {"u": Control(0, 1)}))
     assert at(solution, x=0.5) == pytest.approx(np.expm1(0.1) / np.expm1(0.2), abs=1e-6)
     assert at(solution, "u", x=0.5) == 1
+
+
+def test_a_value_that_passes_through_zero_at_a_node():
+    solution = hj.solve(Model({"x": State(-6, 6, "-x", 1)}, reward="x", discount=1), {"x": 641})
+    assert at(solution, x=0) == pytest.approx(0, abs=1e-12)

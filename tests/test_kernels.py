@@ -81,7 +81,7 @@ def test_a_damaged_or_unwritable_cache_is_passed_over(tmp_path, monkeypatch):
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     assert run() == run() == [123.456] * 9
-    (stored,) = tmp_path.glob("hjbfd/*.o")
+    (stored,) = tmp_path.glob("hjbfd/models/*.o")
     stored.write_bytes(stored.read_bytes()[:200])
     assert run() == [123.456] * 9
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(stored))  # a file, so no folder can be made in it

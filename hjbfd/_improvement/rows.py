@@ -90,7 +90,11 @@ class Rows:
         flow = abs(self._hamiltonian.flow)
         steps = total(abs(motion.change) for motion in self._motion.values())
         local = 100 * (flow + steps) / self._fading
-        local += symbols.LEAST_SIZE * symbols.TYPICAL
+        local += symbols.LEAST_SIZE * symbols.TYPICAL + abs(symbols.LATER)
+        for name in self._motion:  # where the value passes through zero, its neighbours round
+            h = symbols.spacing(name)
+            for step, present in ((-1, h.per_down), (1, h.per_up)):
+                local += where(present > 0, abs(symbols.neighbour(name, step)), 0)
         return abs(VALUE) + where((local > 0) * (local < symbols.TYPICAL), local, symbols.TYPICAL)
 
     def _formulas(self) -> dict[Any, Expr]:

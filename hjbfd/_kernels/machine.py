@@ -13,19 +13,11 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from hjbfd.operators._jit import announce_compiling
+from hjbfd.operators._jit import announce_compiling, cache_folder
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _MOST_FILES = 1000
 _LOCK = threading.Lock()
-
-
-def cache_folder() -> Path:
-    """Return the folder for compiled models, which is never inside the installation."""
-    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"):
-        if os.environ.get(variable):
-            return Path(os.environ[variable], "hjbfd")
-    return Path(os.path.expanduser("~"), ".cache", "hjbfd")
 
 
 @functools.cache
@@ -48,7 +40,7 @@ def compile_kernel(text: str) -> Any:
         llvm, cpu, features = _host()
         triple = llvm.get_process_triple()
         key = hashlib.sha256(f"{llvm.llvm_version_info}{triple}{cpu}{features}{text}".encode())
-        path = cache_folder() / f"{key.hexdigest()[:32]}.o"
+        path = cache_folder() / "models" / f"{key.hexdigest()[:32]}.o"
         target = llvm.Target.from_triple(triple)
         machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
