@@ -7,6 +7,8 @@ import numpy as np
 from hjbfd.operators._stencil import Links
 from hjbfd.operators._types import Array, Indices, Mask
 
+_SHORT_CHAIN = 6
+
 
 def _rows(matrix: Any) -> tuple[Links, Array, Array]:
     """Return the off-diagonal entries, and each row's sum and size."""
@@ -46,8 +48,15 @@ def reaching(links: Links, goal: Mask) -> Mask:
     """Return the nodes from which some chain of links leads to the goal."""
     from scipy.sparse.csgraph import breadth_first_order
 
+    (source, target, _), goal = links, goal.copy()
+    for _ in range(_SHORT_CHAIN):  # most chains are short, and need no graph
+        goal[source[goal[target]]] = True
+        if goal.all():
+            return goal
+        unsettled = np.flatnonzero(~goal[source])
+        source, target = source[unsettled], target[unsettled]
     root, goals = goal.size, np.flatnonzero(goal)
-    backward = Links(links.target, links.source, np.ones(links.rate.size))
+    backward = Links(target, source, np.ones(source.size))
     start = Links(np.full(goals.size, root), goals, np.ones(goals.size))
     graph = Links.joined([backward, start]).matrix(root + 1)
     found = np.zeros(root + 1, dtype=bool)

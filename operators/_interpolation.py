@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hjbfd.operators._grids import along, checked_axis, strides_of
-from hjbfd.operators._jit import Kernel
+from hjbfd.operators._jit import Kernel, U
 from hjbfd.operators._stencil import Links
-from hjbfd.operators._types import Array
+from hjbfd.operators._types import Array, Indices
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -45,36 +45,53 @@ def interpolate(values: Array, *positions: Any) -> Array:
     stacked = np.empty((len(positions), *shape))
     for k, position in enumerate(positions):
         stacked[k] = position
-    strides = np.array(strides_of(values.shape))
+    strides = tuple(strides_of(values.shape))
     return _gather(values.ravel(), strides, stacked.reshape(len(positions), -1)).reshape(shape)
+
+
+def landing_links(shape: Sequence[int], source: Indices, positions: Array, rate: Array) -> Links:
+    """Return jumps to positions, [axis, jump], as links to the corners around them."""
+    room = source.size * 2 ** len(shape)
+    links = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(room)
+    count = _spread(tuple(strides_of(shape)), source, positions, rate, links)
+    return Links(*(column[:count] for column in links))
+
+
+@Kernel
+def _corner(strides: Any, positions: Array, i: int, corner: int) -> tuple[int, float]:
+    """Return one corner's index and weight. ``strides`` is a tuple, so that the loop unrolls."""
+    index, weight = 0, 1.0
+    for k in range(len(strides)):
+        position, upper = positions[k, i], corner >> k & 1
+        left = int(position) if position == position else 0
+        share = position - left
+        index += (left + (upper & (share > 0))) * strides[k]
+        weight *= share if upper else 1 - share
+    return index, weight
 
 
 @Kernel
 def _gather(values: Array, strides: Any, positions: Array) -> Array:
-    ndim, count = positions.shape
-    result = np.empty(count)
-    index, weight = np.empty(2**ndim, np.intp), np.empty(2**ndim)
-    for i in range(count):
-        index[0], weight[0], used = 0, 1.0, 1
-        for k in range(ndim):
-            position = positions[k, i]
-            if position != position:
-                weight[0] = np.nan
-                continue
-            left = int(position)
-            share = position - left
-            for j in range(used):
-                index[j] += left * strides[k]
-            if share > 0:
-                for j in range(used):
-                    index[used + j], weight[used + j] = index[j] + strides[k], weight[j] * share
-                    weight[j] *= 1 - share
-                used *= 2
+    result = np.empty(positions.shape[1])
+    for i in range(result.size):
         total = 0.0
-        for j in range(used):
-            total += weight[j] * values[index[j]]
+        for corner in range(1 << len(strides)):
+            index, weight = _corner(strides, positions, i, corner)
+            total += weight * values[U(index)] if weight != 0 else 0.0
         result[i] = total
     return result
+
+
+@Kernel
+def _spread(strides: Any, source: Indices, positions: Array, rate: Array, links: Any) -> int:
+    (start, end, rates), count = links, 0
+    for i in range(source.size):
+        for corner in range(1 << len(strides)):
+            index, weight = _corner(strides, positions, i, corner)
+            if weight != 0 and index != source[i]:
+                start[U(count)], end[U(count)], rates[U(count)] = source[i], index, rate[i] * weight
+                count += 1
+    return count
 
 
 def interpolation_matrix(axes: Sequence[ArrayLike], points: Sequence[ArrayLike]) -> csr_array:

@@ -16,12 +16,9 @@ from hjbfd.operators._types import Mask
 def _trapped(bellman: Bellman, system: System) -> Mask | None:
     """Return the nodes from which the chosen rows never lead to one where time passes."""
     acting = bellman.choice.ravel() >= FIRST_ACTION
-    moves = system.stencil.transitions(np.flatnonzero(acting))
-    free = ~acting
-    free[moves.source[free[moves.target]]] = True
-    if free.all():
-        return None
-    trapped = ~reaching(moves, free)
+    stencil, pushes = system.stencil, bellman.problem.parsed.singular
+    moves = stencil.transitions(np.flatnonzero(acting)) if pushes else stencil.jumps
+    trapped = ~reaching(moves, ~acting)
     return trapped.reshape(bellman.mesh.shape) if trapped.any() else None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hjbfd._formulas.expression import Expr, call, constant, maximum, minimum, where
 from hjbfd._improvement import symbols
 from hjbfd._spec.parsed import Parsed
-from hjbfd.operators._interpolation import corners, interpolate, position_of
+from hjbfd.operators._interpolation import interpolate, landing_links, position_of
 from hjbfd.operators._stencil import NO_LINKS, Links
 from hjbfd.operators._types import Array
 
@@ -55,9 +55,5 @@ def links(landing: Sequence[Any], rate: Array) -> Links:
     if not source.size:
         return NO_LINKS
     jumping = rate != 0
-    chosen = [np.broadcast_to(position, rate.shape)[jumping] for position in landing]
-    speed = rate[jumping]
-    return Links.joined(
-        Links.between(source, target, speed * weight)
-        for target, weight in corners(rate.shape, chosen)
-    )
+    chosen = np.array([np.broadcast_to(position, rate.shape)[jumping] for position in landing])
+    return landing_links(rate.shape, source, chosen, rate[jumping])

@@ -119,15 +119,30 @@ class Level:
 
     def cycle(self, b: Array, x: Array) -> None:
         """Set ``x`` to an approximate solution."""
-        matrix, cuts, r = self.matrix, self.cuts, self.r
         if self.dense is not None:
             np.dot(b, self.dense, x)
-            return
-        smoothing.substitute(matrix, self.inverse, b, x)
-        if self.next:
-            on_blocks(cuts, smoothing.restrict, matrix, (self.gather, self.parent, self.b), b, x, r)
+        elif not self.next:
+            smoothing.substitute(self.matrix, self.inverse, b, x)
+        else:
+            descend, ascend = (
+                (smoothing.descend, smoothing.ascend)
+                if len(self.cuts) == 2
+                else (self._descend, self._ascend)
+            )
+            descend(self.matrix, self.inverse, (self.gather, self.parent, self.b), b, x, self.r)
             self.next.cycle(self.b, self.e)
-            on_blocks(cuts, smoothing.prolong, (self.spread, self.parent, self.e), x)
-            on_blocks(cuts, smoothing.residual, matrix, b, x, r)
-            smoothing.substitute(matrix, self.inverse, r, r)
-            on_blocks(cuts, smoothing.add, x, r)
+            ascend(self.matrix, self.inverse, (self.spread, self.parent, self.e), b, x, self.r)
+
+    def _descend(
+        self, matrix: Any, inverse: Array, transfer: Any, b: Array, x: Array, r: Array
+    ) -> None:
+        smoothing.substitute(matrix, inverse, b, x)
+        on_blocks(self.cuts, smoothing.restrict, matrix, transfer, b, x, r)
+
+    def _ascend(
+        self, matrix: Any, inverse: Array, transfer: Any, b: Array, x: Array, r: Array
+    ) -> None:
+        on_blocks(self.cuts, smoothing.prolong, transfer, x)
+        on_blocks(self.cuts, smoothing.residual, matrix, b, x, r)
+        smoothing.substitute(matrix, inverse, r, r)
+        on_blocks(self.cuts, smoothing.add, x, r)

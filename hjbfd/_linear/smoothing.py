@@ -147,3 +147,18 @@ def prolong(transfer: Any, x: Array, lo: int, hi: int) -> None:
 def add(x: Array, r: Array, lo: int, hi: int) -> None:
     for i in range(U(lo), U(hi)):
         x[i] += r[i]
+
+
+@Kernel
+def descend(matrix: Any, inverse: Array, transfer: Any, b: Array, x: Array, r: Array) -> None:
+    """Do the first half of a cycle in one call, on a level too small to share."""
+    substitute(matrix, inverse, b, x)
+    restrict(matrix, transfer, b, x, r, 0, b.size)
+
+
+@Kernel
+def ascend(matrix: Any, inverse: Array, transfer: Any, b: Array, x: Array, r: Array) -> None:
+    prolong(transfer, x, 0, b.size)
+    residual(matrix, b, x, r, 0, b.size)
+    substitute(matrix, inverse, r, r)
+    add(x, r, 0, b.size)
