@@ -38,7 +38,7 @@ def rows(quick: bool) -> Iterator[Row]:
         last = 0.0, 0.0
         for power in range(5, 6 if quick else top + 1):
             solve = functools.partial(_residual, model, 10**power)
-            (seconds, residual), memory = timed(solve, 1 if power > 6 else 5), _megabytes(solve)
+            (seconds, residual), memory = timed(solve, 3 if power > 6 else 7), _megabytes(solve)
             other = f"1e{power - 1} nodes" * (power > 5)
             check = f"{memory:.0f} MB" + (f", × {memory / last[1]:.1f}" if other else "")
             ratio = f"× {seconds / last[0]:.1f}" if other else ""

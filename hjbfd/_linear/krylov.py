@@ -14,7 +14,7 @@ Apply = Callable[[Array, Array], None]
 _RESTART = 20
 #: A run of directions between restarts must shrink the residual at least this much.
 _LEAST_PROGRESS = 0.5
-#: Directions are allocated this many at a time: large blocks cost fewer page faults.
+#: Most solves need this many directions, and one block for them costs fewer page faults.
 _BLOCK = 4
 
 
@@ -57,7 +57,7 @@ class GCR:
         overlaps: list[list[float]] = []
         for k in range(steps):
             if k == len(self._z):
-                z, q = np.zeros((2, _BLOCK, r.size))
+                z, q = np.zeros((2, 1 if k else _BLOCK, r.size))
                 self._z += list(z)
                 self._q += list(q)
             precondition(r, self._z[k])
