@@ -9,7 +9,7 @@ import baselines
 import numpy as np
 from problems import linear_quadratic
 from scipy.sparse.linalg import bicgstab
-from timing import Row, timed
+from timing import Row, in_turns, timed
 
 import hjbfd as hj
 
@@ -26,8 +26,10 @@ def _compare(
     name: str, model: hj.Model, grid: dict[str, Any], script: Callable[[], np.ndarray]
 ) -> Row:
     sizes = " × ".join(str(np.size(n) if np.ndim(n) else n) for n in grid.values())
-    seconds, solution = timed(lambda: hj.solve(model, grid, scheme="upwind"), 5)
-    slow, expected = timed(script, 5 if seconds < 0.02 else 1)
+    solve = functools.partial(hj.solve, model, grid, scheme="upwind")
+    (seconds, solution), (slow, expected) = timed(solve, 5), timed(script)
+    if slow < 0.3:
+        seconds, slow = in_turns([solve, script], 5)
     value = solution.value.isel(t=0, missing_dims="ignore").to_numpy()
     inner = tuple(slice(n // 8, n // 2) for n in expected.shape)  # the edges are treated otherwise
     gap = np.abs(value - expected)[inner].max() / np.abs(expected[inner]).max()

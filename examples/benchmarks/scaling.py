@@ -5,17 +5,18 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 
 import problems
-from timing import Row, timed
+from timing import Row, in_turns
 
 import hjbfd as hj
 
 
-def _megabytes(run: Callable[[], object]) -> float:
+def _traced(run: Callable[[], float]) -> tuple[float, float]:
+    """Return the peak memory in megabytes, and the result."""
     tracemalloc.start()
-    run()
+    result = run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / 1e6
+    return peak / 1e6, result
 
 
 def _residual(model: hj.Model, nodes: int) -> float:
@@ -23,6 +24,20 @@ def _residual(model: hj.Model, nodes: int) -> float:
     regimes = 2 ** (len(model.states) - len(axes))
     grid = dict.fromkeys(axes, round((nodes / regimes) ** (1 / len(axes))))
     return hj.solve(model, grid).attrs["residual"]
+
+
+def _ladder(name: str, model: hj.Model, powers: range, rounds: int) -> Iterator[Row]:
+    solves = [functools.partial(_residual, model, 10**power) for power in powers]
+    last_seconds, last_memory = 0.0, 0.0
+    for power, solve, seconds in zip(powers, solves, in_turns(solves, rounds), strict=True):
+        memory, residual = _traced(solve)
+        other, check, ratio = "", f"{memory:.0f} MB", ""
+        if last_seconds:
+            other, ratio = f"1e{power - 1} nodes", f"× {seconds / last_seconds:.1f}"
+            check += f", × {memory / last_memory:.1f}"
+        problem = f"{name}, 1e{power} nodes"
+        yield Row(problem, seconds, other, last_seconds, check, residual <= 1e-8, ratio)
+        last_seconds, last_memory = seconds, memory
 
 
 def rows(quick: bool) -> Iterator[Row]:
@@ -35,14 +50,5 @@ def rows(quick: bool) -> Iterator[Row]:
         "LQ in 4-D": (problems.linear_quadratic(4), 6),
     }
     for name, (model, top) in list(cases.items())[: 1 if quick else None]:
-        last = 0.0, 0.0
-        for power in range(5, 6 if quick else top + 1):
-            solve = functools.partial(_residual, model, 10**power)
-            (seconds, residual), memory = timed(solve, 3 if power > 6 else 7), _megabytes(solve)
-            other = f"1e{power - 1} nodes" * (power > 5)
-            check = f"{memory:.0f} MB" + (f", × {memory / last[1]:.1f}" if other else "")
-            ratio = f"× {seconds / last[0]:.1f}" if other else ""
-            yield Row(
-                f"{name}, 1e{power} nodes", seconds, other, last[0], check, residual <= 1e-8, ratio
-            )
-            last = seconds, memory
+        rounds = 3 if top > 6 else 7
+        yield from _ladder(name, model, range(5, 6 if quick else top + 1), rounds)

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 
@@ -18,9 +18,17 @@ class Row(NamedTuple):
 
 def timed(run: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """Return the median wall time and the result. If repeated, a first run warms up."""
+    if repeats > 1:
+        run()
     seconds = []
-    for _ in range(repeats + (repeats > 1)):
+    for _ in range(repeats):
         start = time.perf_counter()
         result = run()
         seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds[-repeats:]), result
+    return statistics.median(seconds), result
+
+
+def in_turns(runs: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
+    """Return the median warm time of each. Taking turns, they share any change in the machine."""
+    times = [[timed(run, 2)[0] for run in runs] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
