@@ -4,6 +4,8 @@ Each printed column stands beside the best schedule with as many investments, an
 """
 
 import tomllib
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,17 @@ import hjbfd as hj
 PRINTED = tomllib.loads(Path(__file__).with_name("lumpy_printed.toml").read_text())
 QUICK = ("table1_gamma=1", "table2_delta=0")
 START = {"K": 0, "theta": 1}
+
+
+def solve_columns(names: Iterable[str]) -> dict[str, tuple[hj.Model, xr.Dataset, xr.Dataset]]:
+    """Return each column's model, its best path with the printed count, and its optimum."""
+    lumpy, jobs = hj.load("lumpy"), {}
+    with ProcessPoolExecutor(2) as pool:
+        for name in names:
+            model, count = lumpy.with_parameters(PRINTED[name]["parameters"]), PRINTED[name]["N"]
+            same = pool.submit(hj.optimal_path, model, START, impulses=count)
+            jobs[name] = model, same, pool.submit(hj.optimal_path, model, START)
+    return {name: (m, same.result(), best.result()) for name, (m, same, best) in jobs.items()}
 
 
 def accounts(model: hj.Model, path: xr.Dataset) -> dict[str, float]:
@@ -87,13 +100,8 @@ def draw_price(output: Path) -> None:
 def main(output: Path, quick: bool = False) -> dict:
     """Print every column, or two if ``quick``, and return the printed figures and ours."""
     results, drawn = {}, {}
-    for name in QUICK if quick else PRINTED:
-        printed = PRINTED[name]
-        model = hj.load("lumpy").with_parameters(printed["parameters"])
-        best = same = hj.optimal_path(model, START)
-        if best.sizes["impulse"] != printed["N"]:
-            same = hj.optimal_path(model, START, impulses=printed["N"])
-        paths = {"same N": same, "optimum": best}
+    for name, (model, same, best) in solve_columns(QUICK if quick else PRINTED).items():
+        printed, paths = PRINTED[name], {"same N": same, "optimum": best}
         results[name] = {"printed": printed} | {k: figures_of(model, p) for k, p in paths.items()}
         print_case(name, results[name])
         if name.startswith("table1"):
