@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hjbfd.operators._jit import Kernel, U
 from hjbfd.operators._stencil import Links
 from hjbfd.operators._types import Array, Indices, Mask
 
@@ -50,18 +51,27 @@ def reaching(links: Links, goal: Mask) -> Mask:
 
     (source, target, _), goal = links, goal.copy()
     for _ in range(_SHORT_CHAIN):  # most chains are short, and need no graph
-        goal[source[goal[target]]] = True
-        if goal.all():
+        if not _extend(goal, source, target) or goal.all():
             return goal
-        unsettled = np.flatnonzero(~goal[source])
-        source, target = source[unsettled], target[unsettled]
+    unsettled = ~goal[source]
     root, goals = goal.size, np.flatnonzero(goal)
-    backward = Links(target, source, np.ones(source.size))
+    backward = Links(target[unsettled], source[unsettled], np.ones(unsettled.sum()))
     start = Links(np.full(goals.size, root), goals, np.ones(goals.size))
     graph = Links.joined([backward, start]).matrix(root + 1)
     found = np.zeros(root + 1, dtype=bool)
     found[breadth_first_order(graph, root, return_predecessors=False)] = True
     return found[:root]
+
+
+@Kernel
+def _extend(goal: Mask, source: Indices, target: Indices) -> int:
+    """Add to the goal the nodes that have a link into it, and count them."""
+    count = 0
+    for k in range(source.size):
+        if not goal[U(source[k])] and goal[U(target[k])]:
+            goal[U(source[k])] = True
+            count += 1
+    return count
 
 
 def closed_classes(links: Links, leaking: Mask) -> Indices:

@@ -21,9 +21,26 @@ if TYPE_CHECKING:
 
 def position_of(axis: Array, x: Any) -> Any:
     """Return the position of ``x``, clipped to the axis. Within rounding of a node it is on it."""
-    position = np.interp(x, axis, np.arange(axis.size, dtype=float))
-    node = np.rint(position)
-    return np.where(np.abs(position - node) < 1e-9, node, position)
+    position = np.array(x, dtype=float, order="C")
+    _locate(np.array(axis, dtype=float), position.reshape(-1))
+    return position
+
+
+@Kernel
+def _locate(axis: Array, x: Array) -> None:
+    """Replace points by their positions. Each is first sought in the cell of the one before."""
+    last, cell = axis.size - 1, 0
+    for i in range(x.size):
+        if x[i] <= axis[0] or x[i] >= axis[last]:
+            x[i] = 0 if x[i] <= axis[0] else last
+        elif x[i] == x[i]:
+            if not axis[cell] <= x[i] < axis[cell + 1]:
+                cell, above = 0, last
+                while above - cell > 1:
+                    middle = (cell + above) // 2
+                    cell, above = (middle, above) if axis[middle] <= x[i] else (cell, middle)
+            share = (x[i] - axis[cell]) / (axis[cell + 1] - axis[cell])
+            x[i] = cell + (0.0 if share < 1e-9 else 1.0 if share > 1 - 1e-9 else share)
 
 
 def corners(shape: Sequence[int], positions: Sequence[Any]) -> Iterator[tuple[Any, Any]]:

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjbfd import operators as op
+from hjbfd.operators._interpolation import position_of
 
 seeds = st.integers(0, 2**32)
 schemes = st.sampled_from(["auto", "upwind"])
@@ -214,6 +215,25 @@ def test_interpolation_is_a_convex_combination_and_exact_for_products(seed):
     np.testing.assert_allclose(matrix.sum(axis=1), 1)
     values = np.prod(np.meshgrid(*axes, indexing="ij"), axis=0)
     np.testing.assert_allclose(matrix @ values.ravel(), np.prod(points, axis=0))
+
+
+@given(seeds)
+def test_positions_are_those_of_linear_interpolation(seed):
+    rng = np.random.default_rng(seed)
+    axis = rough_axis(rng, rng.integers(2, 40))
+    x = rng.permutation([*axis, *rng.uniform(0, 2 * axis[-1], 30), np.nan, np.inf, -np.inf])
+    expected = np.interp(x, axis, np.arange(axis.size))
+    np.testing.assert_allclose(position_of(axis, x), expected, atol=1e-9)
+    assert position_of(axis, axis * (1 - 1e-14)).tolist() == list(range(axis.size))
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("n", [3, 50])
+def test_an_m_matrix_needs_a_chain_to_a_positive_row_however_long(n, side):
+    chain = np.eye(n) - np.eye(n, k=side)
+    assert op.is_m_matrix(chain)
+    chain[n // 2] = 0
+    assert not op.is_m_matrix(chain)
 
 
 @given(st.floats(0, 1), st.integers(3, 300), st.sampled_from(["uniform", "log"]))

@@ -51,9 +51,9 @@ def value_at(landing: Sequence[Expr]) -> Expr:
 
 def links(landing: Sequence[Any], rate: Array) -> Links:
     """Return the transitions of the nodes that jump at a positive rate."""
-    source = np.flatnonzero(rate)
+    jumping = rate != 0
+    source = np.flatnonzero(jumping)
     if not source.size:
         return NO_LINKS
-    jumping = rate != 0
     chosen = np.array([np.broadcast_to(position, rate.shape)[jumping] for position in landing])
     return landing_links(rate.shape, source, chosen, rate[jumping])
