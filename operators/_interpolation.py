@@ -35,10 +35,7 @@ def _locate(axis: Array, x: Array) -> None:
             x[i] = 0 if x[i] <= axis[0] else last
         elif x[i] == x[i]:
             if not axis[cell] <= x[i] < axis[cell + 1]:
-                cell, above = 0, last
-                while above - cell > 1:
-                    middle = (cell + above) // 2
-                    cell, above = (middle, above) if axis[middle] <= x[i] else (cell, middle)
+                cell = int(np.searchsorted(axis, x[i], side="right")) - 1
             share = (x[i] - axis[cell]) / (axis[cell + 1] - axis[cell])
             x[i] = cell + (0.0 if share < 1e-9 else 1.0 if share > 1 - 1e-9 else share)
 
